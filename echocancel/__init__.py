@@ -1,0 +1,48 @@
+"""Real-time echo cancellation with a robust, sparsity-aware RLS filter."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from echocancel.errors import EchoCancelError
+
+if TYPE_CHECKING:
+    from echocancel.canceller import EchoCanceller, cancel
+    from echocancel.evaluation.metrics import erle_db, nmsd_db
+    from echocancel.files.batch import process_folder
+    from echocancel.identification import identify
+    from echocancel.live.session import LiveSession
+    from echocancel.stats import Stats
+
+__all__ = [
+    "EchoCancelError",
+    "EchoCanceller",
+    "LiveSession",
+    "Stats",
+    "cancel",
+    "erle_db",
+    "identify",
+    "nmsd_db",
+    "process_folder",
+]
+
+# Imported on first use, so that `--help` does not wait for numba.
+_HOMES = {
+    "EchoCanceller": "canceller",
+    "LiveSession": "live.session",
+    "Stats": "stats",
+    "cancel": "canceller",
+    "erle_db": "evaluation.metrics",
+    "identify": "identification",
+    "nmsd_db": "evaluation.metrics",
+    "process_folder": "files.batch",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""Filters and stages wired together, one chain for each mode."""

@@ -1,0 +1,1 @@
+"""Measures, echo paths, noise models and calls whose echo is known."""

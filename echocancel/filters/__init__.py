@@ -1,0 +1,1 @@
+"""Adaptive filters. They know nothing of files, devices or printing."""

@@ -1,0 +1,48 @@
+"""How every numba function in the package is compiled."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: F) -> F:
+    """Compile an entry point that Python calls: cached on disk, GIL released."""
+    try:
+        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # nowhere to write a cache: compile in every process
+        return cast(F, numba.njit(**_OPTIONS)(function))
+
+
+def helper(function: F) -> F:
+    """Compile a function that only kernels call, and that may not allocate.
+
+    It runs without reference counting, which would cost more than a small helper.
+    """
+    compile_ = numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)
+    return cast(F, compile_(function))
+
+
+class _FirstCompile(event.Listener):
+    def __init__(self, notify: Callable[[], object]) -> None:
+        self._pending = [notify]
+
+    def on_start(self, _: object) -> None:
+        if self._pending:
+            self._pending.pop()()
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+@contextmanager
+def on_compile(notify: Callable[[], object]) -> Iterator[None]:
+    """Call `notify` once if a kernel has to be compiled, and is not in the cache."""
+    with event.install_listener("numba:compile", _FirstCompile(notify)):
+        yield
