@@ -1,0 +1,120 @@
+"""Holds the far end between `playback` and `capture`, in step with the speaker."""
+
+import math
+import threading
+from time import monotonic
+
+import numpy as np
+from numpy.typing import NDArray
+
+CAPACITY_S = 60
+# A shorter head start is within a usual round trip, or is only the scheduler's doing.
+_MIN_HEAD_START_S = 0.05
+# After a shorter pause, the mic's own buffer is taken to have lost nothing.
+_CAPTURE_PAUSE_S = 1.0
+_BACKLOG_WINDOW_S = 1.0
+
+
+class FarQueue:
+    """A model of the speaker's queue: one thread pushes, another pulls.
+
+    The speaker plays what it is handed in order, and silence when it runs out. So
+    does this queue, paced by the mic. A sample is pushed before it is played, and
+    so is pulled no later than its echo, through any bursts and gaps. Three things
+    would still make the far end late:
+
+    - Overflow. What does not fit keeps its place in time, and is pulled as silence.
+    - Playback while nothing captures. What the wall clock says was played is dropped.
+    - A backlog that the speaker does not have, from lost mic audio or clock drift.
+      It is dropped once it stands still while the echo cannot be found.
+    """
+
+    def __init__(self, rate: int) -> None:
+        self._rate = rate
+        self._capacity = CAPACITY_S * rate
+        self._lock = threading.Lock()
+        self._ring = np.zeros(0)  # all zeros but for the samples that wait
+        self._start = self._backlog = 0
+        self.clear()
+
+    def clear(self) -> None:
+        """Forget what waits, and zero the counts."""
+        with self._lock:
+            self._discard(self._backlog)
+            self.overflow_samples = self.starved_samples = 0
+            self._pulled_at_s = self._drained_at_s = -math.inf
+            self._open_window()
+
+    def push(self, far: NDArray[np.float64]) -> None:
+        """Queue what the speaker was just handed."""
+        with self._lock:
+            if not len(self._ring):
+                self._ring = np.zeros(self._capacity)
+            now_s = monotonic()
+            if self._backlog + len(far) > self._capacity:
+                self._drop_played(now_s, spare=0)
+            fits = min(len(far), max(0, self._capacity - self._backlog))
+            head, tail = self._spans(self._backlog, fits)
+            head[:], tail[:] = far[: len(head)], far[len(head) : fits]
+            self._backlog += len(far)
+            self.overflow_samples += len(far) - fits
+            self._drained_at_s = max(self._drained_at_s, now_s) + len(far) / self._rate
+
+    def pull(self, frames: int, *, echo_lost: bool = False) -> NDArray[np.float64]:
+        """The far end for the next `frames` of mic, with silence where there is none.
+
+        Pass `echo_lost` while the canceller finds no echo, or finds the far end late.
+        """
+        far = np.zeros(frames)
+        if not frames:
+            return far
+        with self._lock:
+            now_s = monotonic()
+            self._drop_played(now_s, spare=frames)
+            ready = min(frames, self._backlog)
+            head, tail = self._spans(0, min(ready, self._capacity))
+            far[: len(head)], far[len(head) : len(head) + len(tail)] = head, tail
+            self._discard(ready)
+            self.starved_samples += frames - ready
+            self._watch_backlog(frames, echo_lost)
+            self._pulled_at_s = now_s
+            self._drained_at_s = now_s + self._backlog / self._rate
+        return far
+
+    def _drop_played(self, now_s: float, spare: int) -> None:
+        if now_s - self._pulled_at_s > _CAPTURE_PAUSE_S + spare / self._rate:
+            unplayed = round(max(0.0, self._drained_at_s - now_s) * self._rate)
+            played = self._backlog - unplayed - spare
+            if played > _MIN_HEAD_START_S * self._rate:
+                self._drop(played)
+
+    def _watch_backlog(self, frames: int, echo_lost: bool) -> None:
+        self._window_frames += frames
+        self._low = min(self._low, self._backlog)
+        self._high = max(self._high, self._backlog)
+        if self._window_frames >= _BACKLOG_WINDOW_S * self._rate:
+            # A burst that is really being played drains by a whole window.
+            stands = self._high - self._low < (self._window_frames - frames) / 4
+            if stands and (echo_lost or self._high + frames >= self._capacity):
+                self._drop(min(self._low, self._backlog))
+            self._open_window()
+
+    def _open_window(self) -> None:
+        self._window_frames = 0
+        self._low = self._high = self._backlog
+
+    def _drop(self, frames: int) -> None:
+        self.overflow_samples += min(frames, self._capacity)  # the rest is counted
+        self._discard(frames)
+
+    def _discard(self, frames: int) -> None:
+        for span in self._spans(0, min(frames, self._capacity)):
+            span[:] = 0.0
+        self._backlog -= frames
+        # Starting over keeps the ring's far pages untouched, and out of memory.
+        self._start = (self._start + frames) % self._capacity if self._backlog else 0
+
+    def _spans(self, offset: int, frames: int) -> tuple[NDArray[np.float64], ...]:
+        first = (self._start + offset) % self._capacity
+        head = self._ring[first : first + frames]
+        return head, self._ring[: frames - len(head)]

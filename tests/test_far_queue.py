@@ -1,0 +1,137 @@
+import threading
+import tracemalloc
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from echocancel.stages import far_queue
+from echocancel.stages.far_queue import CAPACITY_S, FarQueue
+
+RATE = 1000
+BLOCK = 10
+
+
+@pytest.fixture(autouse=True)
+def clock(monkeypatch):
+    clock = SimpleNamespace(now_s=0.0)
+    monkeypatch.setattr(far_queue, "monotonic", lambda: clock.now_s)
+    return clock
+
+
+def numbered(frames):
+    return np.arange(1.0, frames + 1)
+
+
+def in_step(queue, far, **options):
+    pulled = []
+    for block in far.reshape(-1, BLOCK):
+        queue.push(block)
+        pulled.append(queue.pull(BLOCK, **options))
+    return np.concatenate(pulled)
+
+
+def test_bursts_come_out_in_order_across_the_end_of_the_ring():
+    queue, far = FarQueue(RATE), numbered(3 * CAPACITY_S * RATE)
+    first, *bursts = np.split(far, 9)
+    queue.push(first)
+    pulled = []
+    for burst in bursts:
+        queue.push(burst)
+        pulled += [queue.pull(frames) for frames in (0, 1, len(burst) - 1)]
+    assert np.array_equal(np.concatenate([*pulled, queue.pull(len(first))]), far)
+    assert (queue.overflow_samples, queue.starved_samples) == (0, 0)
+
+
+def test_starvation_is_counted_silence_and_loses_nothing():
+    queue = FarQueue(RATE)
+    assert not queue.pull(5).any()
+    queue.push(numbered(2))
+    assert queue.pull(3).tolist() == [1, 2, 0]
+    queue.push(numbered(2))
+    assert queue.pull(2).tolist() == [1, 2]
+    assert queue.starved_samples == 6
+
+
+def test_what_overflows_keeps_its_place_in_time():
+    queue, capacity = FarQueue(RATE), CAPACITY_S * RATE
+    queue.push(numbered(capacity + 500))
+    assert np.array_equal(queue.pull(capacity), numbered(capacity))
+    queue.push(numbered(3))
+    assert queue.pull(503).tolist() == [0] * 500 + [1, 2, 3]
+    assert (queue.overflow_samples, queue.starved_samples) == (500, 0)
+
+
+@pytest.mark.parametrize("captured_before", [False, True])
+@pytest.mark.parametrize("alone_s", [2, 3 * CAPACITY_S])
+def test_capture_joins_a_running_playback(clock, alone_s, captured_before):
+    queue, far = FarQueue(RATE), numbered(alone_s * RATE)
+    if captured_before:
+        queue.pull(BLOCK)
+    for block in far.reshape(-1, BLOCK):
+        queue.push(block)
+        clock.now_s += BLOCK / RATE
+    assert np.array_equal(queue.pull(BLOCK), far[-BLOCK:])
+    assert queue.overflow_samples == len(far) - BLOCK
+
+
+def test_capture_joins_in_the_middle_of_a_burst(clock):
+    queue, far = FarQueue(RATE), numbered(10 * RATE)
+    queue.push(far)
+    clock.now_s += 4
+    assert np.array_equal(queue.pull(BLOCK), far[4 * RATE - BLOCK : 4 * RATE])
+
+
+def test_a_capture_that_stalls_and_catches_up_loses_nothing(clock):
+    queue, far = FarQueue(RATE), numbered(5 * RATE)
+    queue.push(far)
+    first = queue.pull(BLOCK)
+    clock.now_s += 0.8
+    assert np.array_equal([*first, *queue.pull(BLOCK)], far[: 2 * BLOCK])
+
+
+@pytest.mark.parametrize(
+    ("backlog_s", "echo_lost", "dropped"),
+    [(3, False, False), (3, True, True), (2 * CAPACITY_S, False, True)],
+)
+def test_a_standing_backlog_goes_only_when_it_is_useless(backlog_s, echo_lost, dropped):
+    queue, far = FarQueue(RATE), numbered(3 * RATE)
+    queue.push(np.zeros(backlog_s * RATE))
+    pulled = in_step(queue, far, echo_lost=echo_lost)
+    assert np.array_equal(pulled[-RATE:], far[-RATE:] * dropped)
+
+
+def test_a_draining_burst_is_no_standing_backlog():
+    queue, far = FarQueue(RATE), numbered(5 * RATE)
+    queue.push(far)
+    pulled = [queue.pull(BLOCK, echo_lost=True) for _ in range(len(far) // BLOCK)]
+    assert np.array_equal(np.concatenate(pulled), far)
+
+
+def test_clear_forgets_samples_and_counts():
+    queue = FarQueue(RATE)
+    queue.pull(1)
+    queue.push(numbered(CAPACITY_S * RATE + 1))
+    queue.clear()
+    assert (queue.overflow_samples, queue.starved_samples) == (0, 0)
+    assert not queue.pull(RATE).any()
+
+
+def test_an_unused_queue_holds_no_ring():
+    tracemalloc.start()
+    FarQueue(48000).pull(BLOCK)
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak_bytes < 100_000
+
+
+def test_two_threads_lose_and_repeat_nothing():
+    queue, far = FarQueue(RATE), numbered(50 * RATE)
+    blocks = np.array_split(far, 3000)
+    pusher = threading.Thread(target=lambda: [queue.push(block) for block in blocks])
+    pusher.start()
+    pulled = []
+    while pusher.is_alive():
+        pulled.append(queue.pull(7))
+    heard = np.concatenate([*pulled, queue.pull(len(far))])
+    assert np.array_equal(heard[heard > 0], far)
