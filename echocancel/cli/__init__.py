@@ -1,0 +1,109 @@
+"""The `echocancel` command. Each subcommand imports what is heavy inside its `run`."""
+
+import argparse
+import io
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
+
+from echocancel.errors import EchoCancelError
+
+_COMMANDS = ("demo", "process", "batch", "devices", "live")
+_EXIT_BY_SIGNAL = 128
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # names may not fit its encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
+    parser = _build_parser()
+    args = parser.parse_args(argv)
+    if args.command is None:
+        parser.print_help(sys.stderr)
+        return 2
+    try:
+        with _interrupt_on_sigterm():
+            status = _run(args)
+        sys.stdout.flush()
+        return status
+    except KeyboardInterrupt as stop:
+        tell("interrupted")
+        return _EXIT_BY_SIGNAL + (stop.args[0] if stop.args else signal.SIGINT)
+    except BrokenPipeError:  # as in `| head`; Python would complain again at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except EchoCancelError as error:
+        tell(f"error: {error}")
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        tell(f"error: {where}{error.strerror or error}")
+    return 1
+
+
+def tell(message: str) -> None:
+    """Print a line on stderr, without the control codes that a file name may hold."""
+    text = "".join(
+        c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in message
+    )
+    print(f"echocancel: {text}", file=sys.stderr, flush=True)
+
+
+def announce_compile() -> None:
+    tell("compiling the filters for this machine; later runs start at once")
+
+
+def _build_parser() -> argparse.ArgumentParser:
+    # An abbreviated flag would stop working once a similar one is added.
+    new_parser = partial(argparse.ArgumentParser, allow_abbrev=False)
+    parser = new_parser(
+        prog="echocancel",
+        description="Remove the far end's echo from a microphone or a telephone line.",
+        epilog="Start with `echocancel demo`. Each command has its own --help.",
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version")
+    subparsers = parser.add_subparsers(
+        dest="command", metavar="COMMAND", title="commands", parser_class=new_parser
+    )
+    for name in _COMMANDS:
+        if find_spec(f"{__name__}.{name}"):
+            import_module(f"{__name__}.{name}").add_parser(subparsers)
+    return parser
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> None:  # type: ignore[override]
+        from importlib.metadata import version  # slow to import
+
+        print("echocancel", version("echocancel"))
+        parser.exit()
+
+
+def _run(args: argparse.Namespace) -> int:
+    if args.command == "devices":  # has no use for numba
+        return args.run(args)
+    from echocancel.jit import on_compile
+
+    with on_compile(announce_compile):
+        return args.run(args)
+
+
+@contextmanager
+def _interrupt_on_sigterm() -> Iterator[None]:
+    """Let SIGTERM unwind as Ctrl-C does, so that unfinished files are removed."""
+
+    def interrupt(number: int, _: object) -> None:
+        raise KeyboardInterrupt(number)
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

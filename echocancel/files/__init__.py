@@ -1,0 +1,1 @@
+"""Recordings on disk: reading, lining up, cancelling and writing them."""
