@@ -1,6 +1,29 @@
-"""Sparsity penalties: one entry of the subgradient ∇f."""
+"""Sparsity penalties, as their subgradients ∇f."""
 
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from echocancel.filters.family_settings import Penalty, Settings
 from echocancel.jit import helper
+
+
+@helper
+def fill_gradient(
+    settings: Settings, weights: NDArray[np.float64], out: NDArray[np.float64]
+) -> None:
+    shrinkage = settings.shrinkage
+    if settings.penalty == Penalty.LOG:
+        for i in range(len(out)):
+            out[i] = log_gradient(weights[i], shrinkage)
+    elif settings.penalty == Penalty.L1:
+        for i in range(len(out)):
+            out[i] = _sign(weights[i])
+    elif settings.penalty == Penalty.L0:  # f = Σ (1 − exp(−|w|/μ))
+        for i in range(len(out)):
+            slope = math.exp(-abs(weights[i]) / shrinkage) / shrinkage
+            out[i] = _sign(weights[i]) * slope
 
 
 @helper
