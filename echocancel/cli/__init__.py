@@ -8,9 +8,9 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
+from typing import Any
 
 from echocancel.errors import EchoCancelError
 
@@ -58,16 +58,14 @@ def announce_compile() -> None:
 
 
 def _build_parser() -> argparse.ArgumentParser:
-    # An abbreviated flag would stop working once a similar one is added.
-    new_parser = partial(argparse.ArgumentParser, allow_abbrev=False)
-    parser = new_parser(
+    parser = _Parser(
         prog="echocancel",
         description="Remove the far end's echo from a microphone or a telephone line.",
         epilog="Start with `echocancel demo`. Each command has its own --help.",
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version")
     subparsers = parser.add_subparsers(
-        dest="command", metavar="COMMAND", title="commands", parser_class=new_parser
+        dest="command", metavar="COMMAND", title="commands"
     )
     for name in _COMMANDS:
         if find_spec(f"{__name__}.{name}"):
@@ -75,8 +73,14 @@ def _build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviated flag would stop working once a similar one is added.
+        super().__init__(allow_abbrev=False, **settings)
+
+
 class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> None:  # type: ignore[override]
+    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> None:
         from importlib.metadata import version  # slow to import
 
         print("echocancel", version("echocancel"))

@@ -156,7 +156,7 @@ class AudioReader:
             if has_header:
                 raise EchoCancelError(f"it is damaged ({describe(error)})") from None
             raise EchoCancelError(
-                f"it is not a known kind of audio file; if it is headerless, {_RAW_HINT}"
+                f"it is no known kind of audio; if it is headerless, {_RAW_HINT}"
             ) from None
 
     def _libsndfile(self, path: Path, *layout: object) -> Any:
