@@ -3,11 +3,13 @@
 The residual is predicted as a learned share, the leak, of the echo's power. Output
 that is well above this prediction is the near end, and passes untouched from its
 first loud sample. Other output is faded into noise with the background's level and
-colour, just far enough to bury the residual. Levels are judged above 200 Hz.
+colour, the further the more the residual would stand out. Levels are judged
+above 200 Hz.
 
 Decisions are made every sample, from the past alone; learning is done every frame.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -22,23 +24,28 @@ _TINY = 1e-20  # keeps powers away from zero and from slow subnormal numbers
 
 # A Butterworth state-variable filter, whose two bands' powers add up to the input's.
 _SPLIT_GAIN = np.tan(np.pi * 200 / LINE_RATE_HZ)
-_SPLIT_DAMPING = _SPLIT_GAIN + np.sqrt(2)
+_SPLIT_DAMPING = _SPLIT_GAIN + math.sqrt(2)
 _SPLIT_SCALE = 1 / (1 + _SPLIT_GAIN * _SPLIT_DAMPING)
 
 _SMOOTHING = 1 / 16  # a sample: powers follow within 2 ms
 _NOISE_MARGIN = 4.0  # how far such a short average of noise strays
-_HANGOVER_RATIO = 8  # the gate stays open this many times as long as the talk lasted,
-_MAX_HANGOVER = LINE_RATE_HZ // 5  # up to this many samples
+# A talker's last level fades by 150 dB a second, and holds the gate open for as long as
+# it would mask the residual. So a word keeps its ending, and a faint blip lets none by.
+_TALK_DECAY = 10 ** (-15 / LINE_RATE_HZ)
+_HYSTERESIS = 2.0
 _TAIL_SHARE = 0.25  # of the residual, from wrong taps where the path has none
 
 _MIN_LEAK, _MAX_LEAK = 10**-4.5, 10**-1.5
 _G711_LEAK = 10**-3.5
-# Steps a frame. The first two balance where a fifth of the frames exceed the leak.
-_LEAK_UP, _LEAK_DOWN, _LEAK_CREEP = 10**0.12, 10**-0.03, 10**0.005
+# Steps a frame. The first two balance where an eighth of the frames exceed the leak.
+_LEAK_UP, _LEAK_DOWN, _LEAK_CREEP = 0.35, -0.05, 0.02
+_RINGING = 1e-3  # of the echo's mean power, may linger after the far end stops
 _TALK_FRAMES = 50  # how long certain near-end talk stops the leak from rising
 
 _FLOOR_FRAMES = 75  # the floor is the least power in one to two such spans
 _MAX_NOISE = 10**-3.3  # -27 dBm0: anything louder is a signal
+_FAINT_NOISE = 1e-8  # -74 dBm0
+_CALM_FRAMES = 3
 _NOISE_FRAMES = 16
 _ORDER = 6  # of the comfort noise's all-pole model
 
@@ -52,7 +59,8 @@ _STATE = np.dtype(
         # Short averages.
         ("out_power", "f8"),
         ("echo_power", "f8"),
-        ("hangover", "i8"),
+        ("talk_power", "f8"),
+        ("open", "?"),
         # Sums over the frame so far.
         ("far_sum", "f8"),
         ("echo_sum", "f8"),
@@ -74,6 +82,7 @@ _STATE = np.dtype(
         ("last_power", "f8"),
         ("floor", "f8"),
         ("old_floor", "f8"),
+        ("calm_frames", "i8"),
         ("noise_frames", "i8"),
         ("noise", "f8"),
         ("low_mean", "f8"),
@@ -107,12 +116,13 @@ def _fit_comfort(s: Any) -> None:
             a[i], a[m - 1 - i] = first - k * last, last - k * first
         a[m] = k
         error *= 1 - k * k
-    s.drive = np.sqrt(12 * error)  # a uniform number's variance is a twelfth
+    s.drive = math.sqrt(12 * error)  # a uniform number's variance is a twelfth
 
 
 @helper
-def _learn_background(s: Any, power: float) -> None:
-    """Average the frames that are near the floor and that echo cannot explain."""
+def _learn_background(s: Any) -> bool:
+    """Average in this frame, if it is near the floor and echo cannot explain it."""
+    power = s.out_sum / _FRAME + _TINY
     recent, s.last_power = 0.5 * (power + s.last_power), power
     if s.frames % _FLOOR_FRAMES == 0:
         s.old_floor, s.floor = s.floor, recent
@@ -121,50 +131,51 @@ def _learn_background(s: Any, power: float) -> None:
     if s.noise > 6 * floor:  # the noise has dropped, or was echo
         s.noise_frames = 0
         s.noise = s.drive = s.low_swing = 0.0
-    residual = min(s.leak, _G711_LEAK) * s.echo_sum / _FRAME
-    if recent > min(4 * floor, _MAX_NOISE) or residual > 0.2 * power:
-        return
+    s.calm_frames = s.calm_frames + 1 if recent < min(4 * floor, _MAX_NOISE) else 0
+    if s.calm_frames < _CALM_FRAMES or _G711_LEAK * s.echo_sum > 0.2 * s.out_sum:
+        return False
 
-    if floor > 2 * s.noise:
-        s.noise_frames = 0
     s.noise_frames += 1
     step = 1 / min(s.noise_frames, _NOISE_FRAMES)
+    if floor > 2 * s.noise > 0:
+        # The noise has risen, or this is a lull in long talk: climb by 2 dB at most.
+        step = min(0.5, 0.6 * (s.noise + _FAINT_NOISE) / power)
     high, r = s.high, s.correlation
     for lag in range(_ORDER + 1):
         product = _TINY
-        for n in range(_ORDER, _ORDER + _FRAME):
+        for n in range(_ORDER, _ORDER + s.position):  # a constant would be unrolled
             product += high[n] * high[n - lag]
         r[lag] += step * (product / _FRAME - r[lag])
     s.noise = r[0]
     s.low_mean += step * (s.low_sum / _FRAME - s.low_mean)
     s.low_square += step * (s.low_square_sum / _FRAME + _TINY - s.low_square)
-    s.low_swing = 2 * np.sqrt(abs(s.low_square - s.low_mean * s.low_mean))
-    _fit_comfort(s)
+    s.low_swing = 2 * math.sqrt(abs(s.low_square - s.low_mean * s.low_mean))
+    return True
 
 
 @helper
-def _learn_leak(s: Any, power: float) -> None:
+def _learn_leak(s: Any) -> None:
     """Follow an upper quantile of the residual's share, while the far end is alone."""
-    exposure = s.exposure_sum / _FRAME
+    power, exposure = s.out_sum / _FRAME, s.exposure_sum / _FRAME
     residual = s.leak * exposure
     excess = power - 1.5 * s.noise
     s.talk_frames -= 1
-    if power > _NOISE_MARGIN * s.noise + exposure + _TINY:
+    step = 0.0
+    worst_residual = 3 * _MAX_LEAK * exposure + _RINGING * s.echo_average + _TINY
+    if power > _NOISE_MARGIN * s.noise + worst_residual:
         s.talk_frames = _TALK_FRAMES
-    elif excess < residual:
-        if residual > 0.1 * s.noise + _TINY:
-            s.leak = max(s.leak * _LEAK_DOWN, _MIN_LEAK)
+    elif excess < residual * (0.25 if s.talk_frames > 0 else 1.0):
+        step = _LEAK_DOWN if residual > 0.1 * s.noise + _TINY else 0.0
     elif s.talk_frames <= 0 and residual > 0.01 * s.noise + _TINY:
         # With the gate open this is a quiet talker, or a line that has got worse.
-        s.leak = min(s.leak * (_LEAK_CREEP if s.hangover else _LEAK_UP), _MAX_LEAK)
+        step = _LEAK_CREEP if s.open else _LEAK_UP
+    # Faint frames say little: their residual is mostly a codec's smallest step.
+    step *= exposure / (exposure + s.echo_average + _TINY)
+    s.leak = min(max(s.leak * (1 + step), _MIN_LEAK), _MAX_LEAK)
 
 
 @helper
-def _end_frame(s: Any, learn: bool) -> None:
-    if learn:
-        power = s.out_sum / _FRAME + _TINY
-        _learn_background(s, power)
-        _learn_leak(s, power)
+def _end_frame(s: Any) -> None:
     s.far_sums[s.frames % s.span_frames] = s.far_sum
     s.far_span = 0.0
     for frame in range(s.span_frames):
@@ -220,23 +231,26 @@ def _suppress(state: Any, far: Any, mic: Any, linear: Any, tone: Any, out: Any) 
         s.low_square_sum += low * low
 
         ceiling = s.margin * s.leak * exposure
-        if s.out_power > ceiling + _NOISE_MARGIN * s.noise + _TINY:
-            s.hangover = min(s.hangover + _HANGOVER_RATIO, _MAX_HANGOVER)
-        elif s.hangover:
-            s.hangover -= 1
+        s.talk_power = _TALK_DECAY * s.talk_power + _TINY**2
+        if s.out_power > ceiling + _NOISE_MARGIN * s.noise:
+            s.talk_power = max(s.talk_power, s.out_power)
+        s.open = _HYSTERESIS * s.talk_power > ceiling
 
         if tone[n] != NONE:
             sample = sample if tone[n] == PLAIN else mic[n]
-        elif not s.hangover and ceiling > s.noise + _TINY:
-            share = s.noise / ceiling
-            gain = np.sqrt(share)
+        elif not s.open and ceiling > s.noise + _TINY:
+            gain = s.noise / ceiling
             hum, noise = _background(s, low)
-            sample = hum + gain * (sample - hum) + np.sqrt(1 - share) * noise
+            sample = hum + gain * (sample - hum) + math.sqrt(1 - gain * gain) * noise
         out[n] = sample
 
         s.position += 1
         if s.position == _FRAME:
-            _end_frame(s, tone[n] == NONE)
+            if tone[n] == NONE:
+                if _learn_background(s):
+                    _fit_comfort(s)
+                _learn_leak(s)
+            _end_frame(s)
 
 
 class NonlinearProcessor:

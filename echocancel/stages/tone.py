@@ -5,6 +5,7 @@ A steady tone asks for the suppressor to be off. One that reverses its phase eve
 either direction, and ends when the line falls quiet.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,6 @@ NONE, PLAIN, REVERSING = 0, 1, 2
 
 _FRAME_MS = 5
 _FRAME = LINE_RATE_HZ * _FRAME_MS // 1000
-_RADIANS_PER_HZ = 2 * np.pi * _FRAME_MS / 1000
 # A frame holds 10.5 cycles, so the carrier's table is two frames long.
 _PHASE = 2 * np.pi * 2100 / LINE_RATE_HZ * np.arange(2 * _FRAME)
 _COS, _SIN = np.cos(_PHASE), np.sin(_PHASE)
@@ -25,10 +25,11 @@ _COS, _SIN = np.cos(_PHASE), np.sin(_PHASE)
 # Between -31 dBm0, which must be heard, and -36 dBm0, which must not.
 _MIN_POWER = 0.5 * 10 ** ((-33.5 - 3.14) / 10)
 _MIN_PURITY = 0.75  # the tone's share of the power; noise 11 dB down leaves 0.9
-_MAX_TURN_COS = np.cos(35 * _RADIANS_PER_HZ)  # 21 Hz off must pass
-_REVERSAL_COS = np.cos(np.radians(132))  # 155 degrees is a reversal, 110 is not
+_MAX_TURN_DEGREES = 35 * 360 * _FRAME_MS / 1000  # 35 Hz off, where 21 Hz must pass
+_STEADY_DEGREES = 25
+_REVERSAL_DEGREES = 132  # 155 degrees is a reversal, and 110 is not
 _SETTLE_MS = 20
-_GAP_MS = 20  # a reversal spoils a frame, and an echo path smears it over more
+_MAX_GAP_MS = 25  # a reversal spoils a frame, and an echo path smears it over more
 _PLAIN_MS = 350
 _MIN_PERIOD_MS, _MAX_PERIOD_MS = 410, 490
 _RELEASE_MS = 250
@@ -40,9 +41,8 @@ _DIRECTION = np.dtype(
         ("energy", "f8"),
         ("in_phase", "f8"),
         ("quadrature", "f8"),
-        ("expected", "c16"),  # the tone's phasor in this frame, if nothing changes
-        ("previous", "c16"),  # the last frame's phasor
-        ("turn", "c16"),  # mean rotation a frame, which gives the frequency
+        ("phase_degrees", "f8"),  # that this frame has if nothing changes
+        ("turn_degrees", "f8"),  # a frame, which gives the frequency
         ("tone_ms", "i8"),
         ("gap_ms", "i8"),
         ("reversed_at_ms", "i8"),
@@ -53,41 +53,34 @@ _LINE = np.dtype([("position", "i8"), ("quiet_ms", "i8"), ("state", "i8")], alig
 
 
 @helper
-def _follow(side: Any, phasor: complex, power: float) -> int:
+def _follow(side: Any, power: float) -> int:
     """Take one frame of one direction, and return the tone that it completes."""
-    tone_power = phasor.real**2 + phasor.imag**2
-    previous, side.previous = side.previous, phasor
     side.tone_ms += _FRAME_MS
     side.gap_ms += _FRAME_MS
-    if side.gap_ms > _GAP_MS + _FRAME_MS:
+    side.phase_degrees += side.turn_degrees
+    if side.gap_ms > _MAX_GAP_MS:
         side.tone_ms = side.reversed_at_ms = 0
-        side.turn = 0j
-    turn = side.turn * (1 / (abs(side.turn) + 1e-30))
-    side.expected *= turn
-    if power < _MIN_POWER or tone_power < _MIN_PURITY * power:
+        side.turn_degrees = 0.0
+    square = side.in_phase * side.in_phase + side.quadrature * side.quadrature
+    if power < _MIN_POWER or 2 * square < _MIN_PURITY * _FRAME**2 * power:
         return NONE
 
-    phasor *= 1 / np.sqrt(tone_power)
-    side.previous = phasor
-    agreement = (phasor * side.expected.conjugate()).real
-    found = NONE
-    if side.tone_ms <= _SETTLE_MS or agreement > 0.9:
+    phase = math.degrees(math.atan2(side.quadrature, side.in_phase))
+    jump = (phase - side.phase_degrees + 180) % 360 - 180
+    found = PLAIN
+    if side.tone_ms <= _SETTLE_MS or abs(jump) < _STEADY_DEGREES:
         if side.gap_ms == _FRAME_MS:
-            side.turn += 0.1 * (phasor * previous.conjugate() - side.turn)
-    elif agreement < _REVERSAL_COS:
+            side.turn_degrees += jump * (0.5 if side.tone_ms <= _SETTLE_MS else 0.1)
+    elif abs(jump) > _REVERSAL_DEGREES:
         period_ms = side.tone_ms - side.reversed_at_ms
         if side.reversed_at_ms and _MIN_PERIOD_MS <= period_ms <= _MAX_PERIOD_MS:
             found = REVERSING
         side.reversed_at_ms = side.tone_ms
-    elif side.gap_ms <= _GAP_MS:
-        return NONE  # perhaps half-way through a reversal
-    elif side.tone_ms < _PLAIN_MS:
-        return NONE  # a wandering phase: the gap will end this tone
-    side.expected = phasor
-    side.gap_ms = 0
-    if side.tone_ms < _PLAIN_MS or turn.real < _MAX_TURN_COS:
-        return NONE
-    return max(found, PLAIN)
+    else:
+        return NONE  # half-way through a reversal, or the gap will end this tone
+    side.phase_degrees, side.gap_ms = phase, 0
+    in_tune = abs(side.turn_degrees) < _MAX_TURN_DEGREES
+    return found if in_tune and side.tone_ms >= _PLAIN_MS else NONE
 
 
 @kernel
@@ -111,9 +104,8 @@ def _detect(
                 # Taking out each frame's mean takes out DC, and most hum.
                 mean = side.total / _FRAME
                 power = side.energy / _FRAME - mean * mean
-                phasor = complex(side.in_phase, side.quadrature) * (2**0.5 / _FRAME)
+                line.state = max(line.state, _follow(side, power))
                 side.total = side.energy = side.in_phase = side.quadrature = 0.0
-                line.state = max(line.state, _follow(side, phasor, power))
                 if power >= _MIN_POWER:
                     line.quiet_ms = 0
             if line.quiet_ms >= _RELEASE_MS:
