@@ -35,6 +35,7 @@ class FarQueue:
         self._lock = threading.Lock()
         self._ring = np.zeros(0)  # all zeros but for the samples that wait
         self._start = self._backlog = 0
+        self._window_frames = self._low = self._high = 0
         self.clear()
 
     def clear(self) -> None:

@@ -1,0 +1,62 @@
+"""The live meter: bars on a terminal, a plain line each second elsewhere."""
+
+import sys
+
+from rich.console import Console
+from rich.live import Live
+from rich.text import Text
+
+from echocancel.live.session import LiveSession
+from echocancel.live.status import LiveStatus
+
+_REDRAW_S = 0.1
+_LINE_S = 1.0
+_FLOOR_DBFS = -80
+_BAR_CELLS = 40
+
+
+def show_meter(session: LiveSession) -> None:
+    """Return when the session ends."""
+
+    console = Console(stderr=True)
+    if not sys.stderr.isatty() or console.is_dumb_terminal:
+        while not session.wait(_LINE_S):
+            print(_plain_line(session.status), file=sys.stderr, flush=True)
+        return
+    # Plain text, drawn from this thread: layout would take the GIL from the callback.
+    with Live(console=console, auto_refresh=False, transient=True) as live:
+        cells = "#." if console.options.ascii_only else "█·"
+        while not session.wait(_REDRAW_S):
+            live.update(Text(_panel(session.status, cells), no_wrap=True), refresh=True)
+
+
+def _plain_line(status: LiveStatus) -> str:
+    levels = "  ".join(f"{name} {level:4.0f}" for name, level in _levels(status))
+    return f"{status.seconds:6.1f} s  {levels} dBFS  {_figures(status)}"
+
+
+def _panel(status: LiveStatus, cells: str) -> str:
+    lines = []
+    for name, level in _levels(status):
+        lit = round(_BAR_CELLS * min(max(1 - level / _FLOOR_DBFS, 0), 1))
+        lines.append(
+            f"{name} {(cells[0] * lit).ljust(_BAR_CELLS, cells[1])} {level:4.0f} dBFS"
+        )
+    return "\n".join([*lines, f"{status.seconds:.0f} s  {_figures(status)}"])
+
+
+def _levels(status: LiveStatus) -> list[tuple[str, float]]:
+    return [
+        ("far", status.far_dbfs),
+        ("mic", status.mic_dbfs),
+        ("out", status.out_dbfs),
+    ]
+
+
+def _figures(status: LiveStatus) -> str:
+    stats = status.stats
+    delay = "-" if stats.delay_ms is None else f"{stats.delay_ms:.0f} ms"
+    return (
+        f"ERLE {stats.erle_db:3.0f} dB  delay {delay}  "
+        f"CPU {status.cpu_load:3.0%}  xruns {status.xruns}"
+    )

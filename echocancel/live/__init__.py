@@ -1,0 +1,1 @@
+"""Cancellation on a sound card."""

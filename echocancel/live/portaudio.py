@@ -1,0 +1,69 @@
+"""Reaches PortAudio, which may be missing, and may hang with its sound server."""
+
+import atexit
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from importlib import import_module
+from typing import Any, TypeVar
+
+from echocancel.errors import EchoCancelError
+
+T = TypeVar("T")
+
+_OPEN_DEADLINE_S = 8.0
+
+
+def load() -> Any:
+    """The sounddevice module. Importing it connects to every sound server."""
+    try:
+        return call(lambda: import_module("sounddevice"))
+    except OSError as error:
+        raise EchoCancelError(
+            f"live audio needs the PortAudio library ({error}). Install it: "
+            "`sudo apt install libportaudio2` on Debian and Ubuntu, "
+            "`sudo dnf install portaudio` on Fedora, `brew install portaudio` on macOS"
+        ) from None
+
+
+def call(function: Callable[[], T]) -> T:
+    """Return `function()`, unless the sound system fails, or does not answer."""
+    try:
+        if sys.platform == "win32":  # WASAPI works only in threads that set up COM
+            return function()
+        return call_within(_OPEN_DEADLINE_S, function)
+    except TimeoutError:
+        raise EchoCancelError(
+            "the sound system does not answer; restart the sound server"
+        ) from None
+    except Exception as error:
+        # By name: when the import itself raises it, there is no class to catch.
+        if type(error).__name__ != "PortAudioError":
+            raise
+        raise EchoCancelError(f"the sound system failed: {error}") from None
+
+
+def call_within(deadline_s: float, function: Callable[[], T]) -> T:
+    """Return `function()`, or leave it behind in its thread and raise TimeoutError."""
+    future: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(function())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, name="echocancel-portaudio", daemon=True).start()
+    try:
+        wait([future], deadline_s)
+    finally:
+        if not future.done():
+            abandon()
+    return future.result(0)
+
+
+def abandon() -> None:
+    """Skip PortAudio's clean-up at exit, which hangs or aborts without its server."""
+    if clean_up := getattr(sys.modules.get("sounddevice"), "_exit_handler", None):
+        atexit.unregister(clean_up)

@@ -1,0 +1,115 @@
+"""PortAudio streams whose failures reach the main thread, and that close in time."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from time import perf_counter
+from typing import Any
+
+from echocancel.errors import EchoCancelError
+from echocancel.live import portaudio
+from echocancel.live.devices import Port
+
+_FIRST_CALLBACK_S = 5.0  # Bluetooth devices are slow to start
+_STALL_S = 1.7
+_CLOSE_S = 1.0
+_CLOSE_STALLED_S = 0.1
+
+
+class Stream:
+    """Calls `handle(*buffers, now_s)`: input, output or both, as `ports` has them."""
+
+    def __init__(self, ports: list[Port], handle: Callable[..., object]) -> None:
+        self.ports, self._handle = ports, handle
+        self.name = " and ".join(dict.fromkeys(str(port.device) for port in ports))
+        self.xruns = 0
+        self.error: BaseException | None = None
+        self.on_time: Callable[[float], None] | None = None
+        self.muted = False
+        self._callbacks = self._callbacks_seen = 0
+        self._idle_s = 0.0
+        self._native: Any = None
+
+    def open(self, frames: int) -> None:
+        sounddevice, ports = portaudio.load(), self.ports
+        kind = "Stream" if len(ports) == 2 else f"{ports[0].direction.title()}Stream"
+
+        def open_native() -> None:
+            indices, channels = zip(
+                *((port.device.index, port.channels) for port in ports), strict=True
+            )
+            try:
+                self._native = getattr(sounddevice, kind)(
+                    samplerate=ports[0].rate,
+                    blocksize=frames,
+                    device=indices if len(ports) == 2 else indices[0],
+                    channels=channels if len(ports) == 2 else channels[0],
+                    dtype="float32",
+                    latency="low",
+                    dither_off=True,
+                    callback=self._callback,
+                )
+            except sounddevice.PortAudioError as error:
+                raise EchoCancelError(
+                    f"cannot open device {self.name}: {error}; "
+                    "close any program that holds it, or choose another"
+                ) from None
+
+        portaudio.call(open_native)
+
+    def start(self) -> None:
+        portaudio.call(self._native.start)
+
+    @property
+    def stalled(self) -> bool:
+        return self._idle_s >= (_STALL_S if self._callbacks else _FIRST_CALLBACK_S)
+
+    def check(self, elapsed_s: float) -> None:
+        """Raise what the callback raised, or that it is no longer being called."""
+        if isinstance(self.error, EchoCancelError):
+            raise self.error
+        if self.error:
+            raise EchoCancelError(
+                f"the audio callback failed: {type(self.error).__name__}: {self.error}"
+            ) from self.error
+        is_idle = self._callbacks == self._callbacks_seen
+        self._idle_s = self._idle_s + elapsed_s if is_idle else 0.0
+        self._callbacks_seen = self._callbacks
+        if self.stalled:
+            raise EchoCancelError(
+                f"no audio from device {self.name} for {self._idle_s:.1f} s: it was "
+                "unplugged, or the sound server died or froze. Check both, and retry"
+            )
+
+    def close(self) -> None:
+        if self._native is not None:
+            self._native.close()  # which aborts it first
+
+    def _callback(self, *arguments: Any) -> None:
+        now_s = perf_counter()
+        *buffers, _, _, flags = arguments
+        self._callbacks += 1
+        try:
+            if not self.muted:
+                self.xruns += bool(flags)
+                self._handle(*buffers, now_s)
+                if self.on_time:
+                    self.on_time(perf_counter() - now_s)
+                return
+        except BaseException as error:  # PortAudio would swallow it
+            self.error, self.muted = error, True
+        if self.ports[-1].direction == "output":
+            buffers[-1].fill(0)
+
+
+def close_all(streams: list[Stream]) -> None:
+    """Streams that do not close in time are left behind, muted."""
+    stalled = any(stream.stalled for stream in streams)
+    if stalled:
+        portaudio.abandon()
+
+    def close() -> None:
+        for stream in streams:
+            stream.close()
+
+    with suppress(TimeoutError):
+        portaudio.call_within(_CLOSE_STALLED_S if stalled else _CLOSE_S, close)

@@ -1,0 +1,146 @@
+"""Streams on separate clocks, simulated: the product's callbacks, and no device."""
+
+import heapq
+
+import numpy as np
+import pytest
+import soxr
+
+from echocancel import EchoCanceller, erle_db
+from echocancel.evaluation.samples import far_speech
+from echocancel.live.bridge import Bridge
+from echocancel.live.engine import Engine
+
+BLOCK_S = 0.01
+MARGIN_S = 0.02
+TONE_HZ = 100
+
+
+def callbacks(seconds, ppm, jitter_s=0.001, burst=1):
+    """(time, is_source, block number), in order; the source's clock is `ppm` fast."""
+    rng = np.random.default_rng(0)
+    numbers = np.arange(round(seconds / BLOCK_S))
+
+    def stream(is_source, times):
+        late = np.maximum.accumulate(times + rng.exponential(jitter_s, len(times)))
+        return (
+            (t, is_source, n) for n, t in enumerate(late.tolist()) if t < seconds - 1
+        )
+
+    source = (numbers // burst * burst + burst) * BLOCK_S / (1 + ppm * 1e-6)
+    return heapq.merge(stream(True, source), stream(False, (numbers + 1.4) * BLOCK_S))
+
+
+def carry_tone(events, rate_in=8000, rate_out=8000):
+    """The bridge, and for each pull its backlog, its stretch and its worst click."""
+    bridge, frames = Bridge(rate_in, rate_out, MARGIN_S), round(rate_in * BLOCK_S)
+    tone = np.sin(2 * np.pi * TONE_HZ * np.arange(frames) / rate_in, dtype="f4") / 2
+    blocks, log = [], []
+    for now_s, is_source, _ in events:
+        if is_source:
+            bridge.push(tone, now_s)
+        else:
+            blocks.append(bridge.pull(round(rate_out * BLOCK_S), now_s))
+            log.append((bridge.backlog_s, bridge.stretch))
+    out = np.concatenate(blocks)
+    # Any three samples of a pure tone obey this; a lost or repeated one does not.
+    twice_cos = 2 * np.cos(2 * np.pi * TONE_HZ / rate_out)
+    clicks = abs(out[2:] - twice_cos * out[1:-1] + out[:-2])
+    assert out[-rate_out:].max() > 0.49
+    return bridge, *np.array(log).T, clicks
+
+
+@pytest.mark.parametrize("ppm", [-200, 200])
+def test_drift_leaves_no_click_and_no_growing_buffer(ppm):
+    bridge, backlog_s, stretch, clicks = carry_tone(callbacks(300, ppm))
+    assert bridge.dropouts == 0
+    assert clicks[8000:].max() < 1e-3
+    assert backlog_s.max() < 2.5 * MARGIN_S  # uncorrected, it would move by 60 ms
+    assert abs(stretch[len(stretch) // 3 :] * 1e6 - ppm).max() < 5
+
+
+@pytest.mark.parametrize(
+    ("ppm", "rate_in", "rate_out", "burst"),
+    [
+        (200, 44100, 48000, 1),
+        (-200, 48000, 16000, 1),
+        (-1000, 8000, 8000, 1),
+        (-200, 8000, 8000, 4),
+    ],
+)
+def test_other_rates_wild_drift_and_bursty_devices(ppm, rate_in, rate_out, burst):
+    events = callbacks(120, ppm, burst=burst)
+    _, backlog_s, _, clicks = carry_tone(events, rate_in, rate_out)
+    assert clicks[2 * rate_out :].max() < 1e-3
+    assert backlog_s.max() < 2.5 * MARGIN_S + burst * BLOCK_S
+
+
+def test_one_clock_is_never_resampled_however_it_jitters():
+    bridge, _, stretch, _ = carry_tone(callbacks(120, 0, jitter_s=0.002))
+    assert not stretch.any()
+    assert bridge.dropouts == 0
+
+
+@pytest.mark.parametrize("source_stalls", [False, True])
+def test_a_stall_is_counted_and_leaves_no_lag(source_stalls):
+    events = (
+        event
+        for event in callbacks(20, 0)
+        if not (event[1] == source_stalls and 5 < event[0] < 8)
+    )
+    bridge, backlog_s, stretch, clicks = carry_tone(events)
+    assert bridge.dropouts == 1
+    assert backlog_s.max() < 1.1
+    assert backlog_s[-900:].max() < 2 * MARGIN_S
+    assert clicks[-9 * 8000 :].max() < 1e-3
+    assert not stretch.any()
+
+
+def test_a_nan_does_not_stay_in_the_bridge():
+    bridge = Bridge(48000, 8000, MARGIN_S)
+    bridge.push(np.full(480, np.nan, "f4"), 0.0)
+    bridge.push(np.full(9600, 0.5, "f4"), 0.0)
+    *_, block = (bridge.pull(80, 0.0) for _ in range(3))
+    assert block == pytest.approx(0.5, abs=1e-3)
+
+
+def monitor_call(mode, rate, ppm, seconds, lost_s=(0, 0)):
+    """Mic and output, when the far end is monitored on the speaker's drifting clock."""
+    far = np.resize(far_speech(rate), seconds * rate)
+    echo = soxr.resample(far, rate * (1 + ppm * 1e-6), rate, "VHQ") / 2
+    mic = np.pad(echo, (rate // 50, rate)).astype("f4")
+    mic += np.random.default_rng(0).normal(0, 1e-5, len(mic))
+    engine = Engine(EchoCanceller(rate, mode, suppress=False), 1000 * BLOCK_S)
+    heard, frames, given, cleaned = (
+        engine.add_heard(rate),
+        round(rate * BLOCK_S),
+        [],
+        [],
+    )
+    engine.on_clean = cleaned.append
+    for now_s, is_source, number in callbacks(seconds, ppm, jitter_s=0.0002):
+        part = slice(number * frames, (number + 1) * frames)
+        if is_source:
+            heard.push(far[part], now_s)
+        elif not lost_s[0] <= now_s < lost_s[1]:
+            given.append(mic[part])
+            engine.cancel(heard.pull(frames, now_s), mic[part], now_s)
+    return np.concatenate(given), np.concatenate(cleaned)
+
+
+MODES = pytest.mark.parametrize(("mode", "rate"), [("line", 8000), ("room", 16000)])
+
+
+@MODES
+@pytest.mark.parametrize("ppm", [-200, 200])
+def test_a_drifting_monitor_is_cancelled(mode, rate, ppm):
+    mic, out = monitor_call(mode, rate, ppm, 70)
+    assert erle_db(mic=mic[-15 * rate :], out=out[-15 * rate :]) > 30
+
+
+@MODES
+@pytest.mark.parametrize("lost_s", [0.01, 0.5])
+def test_lost_mic_audio_is_got_over_within_three_seconds(mode, rate, lost_s):
+    mic, out = monitor_call(mode, rate, 0, 13, (6, 6 + lost_s))
+    after = slice(9 * rate, 11 * rate)
+    assert erle_db(mic=mic[after], out=out[after]) > 30
