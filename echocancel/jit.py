@@ -29,6 +29,15 @@ def helper(function: F) -> F:
     return cast(F, compile_(function))
 
 
+def inlined(function: F) -> F:
+    """A step of a single kernel.
+
+    LLVM optimises a helper once more for each level of callers above it, so deep
+    nesting would multiply the first run's compile time.
+    """
+    return cast(F, numba.njit(inline="always", **_OPTIONS)(function))
+
+
 class _FirstCompile(event.Listener):
     def __init__(self, notify: Callable[[], object]) -> None:
         self._pending = [notify]

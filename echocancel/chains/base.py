@@ -1,0 +1,95 @@
+"""What the line and room chains share: the bulk delay, the meter and the statistics."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from echocancel.filters.linalg import Floats
+from echocancel.limits import MAX_DELAY_MS
+from echocancel.stages import delay
+from echocancel.stages.guard import Guard
+from echocancel.stages.history import History
+from echocancel.stages.meter import ErleMeter
+from echocancel.stats import Stats
+
+PERIOD_MS = 128
+_HISTORY_MS = MAX_DELAY_MS + 4 * PERIOD_MS
+
+
+@dataclass(frozen=True)
+class Settings:
+    rate: int
+    suppress: bool
+    strength: float
+    taps: int
+    tail_ms: float
+    delay_ms: float | None
+
+
+class Channel(Protocol):
+    """Cancels one mic channel. Blocks are finite, contiguous and equally long."""
+
+    latency_samples: int
+
+    @property
+    def stats(self) -> Stats: ...
+
+    @property
+    def echo_path(self) -> Floats: ...
+
+    def process(self, far: Floats, mic: Floats, adapt: bool) -> Floats: ...
+
+
+class Chain(ABC):
+    """Takes its slow decisions every PERIOD_MS, so that block edges never matter."""
+
+    latency_samples = 0
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._period_samples = settings.rate * PERIOD_MS // 1000
+        self._far = History(settings.rate * _HISTORY_MS // 1000)
+        # The current period of each signal; `_linear` and `_out` lag by the latency.
+        self._mic, self._linear, self._out = np.zeros((3, self._period_samples))
+        self._tracker = delay.DelayTracker()
+        self._guard = Guard(settings.rate)
+        self._meter = ErleMeter()
+
+    def process(self, far: Floats, mic: Floats, adapt: bool) -> Floats:
+        out, done = np.empty(len(mic)), 0
+        while done < len(mic):
+            at = self._far.end % self._period_samples
+            count = min(self._period_samples - at, len(mic) - done)
+            self._far.append(far[done : done + count])
+            self._cancel(mic[done : done + count], at, adapt)
+            out[done : done + count] = self._out[at : at + count]
+            done += count
+            if at + count == self._period_samples:
+                self._end_period(adapt)
+        return out
+
+    @abstractmethod
+    def _cancel(self, mic: Floats, at: int, adapt: bool) -> None:
+        """Fill the period's signals from index `at`; `_far` is already up to date."""
+
+    @abstractmethod
+    def _end_period(self, adapt: bool) -> None:
+        """Update the meter and the tracker, and move the filter's window if need be."""
+
+    @property
+    def _lag_ms(self) -> float | None:
+        """Where the strongest echo is: as set by hand, or else as last found."""
+        if self._settings.delay_ms is not None or self._tracker.lag_samples is None:
+            return self._settings.delay_ms
+        return self._tracker.lag_samples * 1000 / delay.RATE_HZ
+
+    @property
+    def _shared_stats(self) -> Stats:
+        lost = self._tracker.echo == "none" and self._settings.delay_ms is None
+        return Stats(
+            echo=self._tracker.echo,
+            delay_ms=None if lost else self._lag_ms,
+            erle_db=self._meter.erle_db,
+        )

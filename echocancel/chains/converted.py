@@ -1,0 +1,53 @@
+"""Line mode at rates other than 8 kHz: convert down, cancel, convert back."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import soxr
+
+from echocancel.chains.base import Settings
+from echocancel.chains.line import LineChain
+from echocancel.filters.linalg import Floats
+from echocancel.limits import LINE_RATE_HZ
+from echocancel.stages.history import History
+from echocancel.stages.resample import Resampler
+from echocancel.stats import Stats
+
+
+class ConvertedLineChain:
+    def __init__(self, settings: Settings) -> None:
+        self._rate = rate = settings.rate
+        self._line = LineChain(replace(settings, rate=LINE_RATE_HZ))
+        self._piece_samples = piece = rate // 4
+        self._far_down = Resampler(rate, LINE_RATE_HZ, piece)
+        self._mic_down = Resampler(rate, LINE_RATE_HZ, piece)
+        self._up = Resampler(LINE_RATE_HZ, rate, LINE_RATE_HZ // 2)
+        self.latency_samples = self._mic_down.reach_samples + math.ceil(
+            self._up.reach_samples * rate / LINE_RATE_HZ
+        )
+        self._out = History(2 * piece)
+        self._next_sample = -self.latency_samples
+
+    @property
+    def stats(self) -> Stats:
+        return self._line.stats
+
+    @property
+    def echo_path(self) -> Floats:
+        path = soxr.resample(self._line.echo_path, LINE_RATE_HZ, self._rate)
+        return path * LINE_RATE_HZ / self._rate
+
+    def process(self, far: Floats, mic: Floats, adapt: bool) -> Floats:
+        out = np.empty(len(mic))
+        for start in range(0, len(mic), self._piece_samples):
+            part = slice(start, start + self._piece_samples)
+            narrow = self._line.process(
+                self._far_down.process(far[part]),
+                self._mic_down.process(mic[part]),
+                adapt,
+            )
+            self._out.append(self._up.process(narrow))
+            out[part] = self._out.read(self._next_sample, len(out[part]))
+            self._next_sample += len(out[part])
+        return out

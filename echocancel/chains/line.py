@@ -1,0 +1,83 @@
+"""Line mode at 8 kHz: bulk delay, time-domain filter, guard, NLP and tone disabler."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from echocancel.chains.base import Chain, Settings
+from echocancel.filters.line import LineFilter
+from echocancel.filters.linalg import Floats
+from echocancel.stages import tone
+from echocancel.stages.nlp import NonlinearProcessor
+from echocancel.stats import Stats, ToneState
+
+_TONES: dict[int, ToneState] = {
+    tone.NONE: "none",
+    tone.PLAIN: "plain",
+    tone.REVERSING: "reversing",
+}
+# Where the strongest echo is put in the filter, and may stray to, as shares of the
+# taps. G.168's paths start up to 35 taps before their peak and end 110 after it.
+_EARLIEST, _HOME, _LATEST = 1 / 8, 1 / 4, 5 / 8
+
+
+class LineChain(Chain):
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        self._filter = LineFilter(settings.taps)
+        self._disabler = tone.ToneDisabler()
+        self._nlp = NonlinearProcessor(settings.strength, self._filter.taps)
+        self._bypassed = self._placed = False
+        self._offset_samples = 0
+        self._place_window()
+
+    @property
+    def stats(self) -> Stats:
+        return replace(
+            self._shared_stats,
+            rejected_impulses=self._filter.impulses,
+            path_changes=self._filter.path_changes,
+            tone=_TONES[self._disabler.state],
+        )
+
+    @property
+    def echo_path(self) -> Floats:
+        return np.pad(self._filter.weights, (self._offset_samples, 0))
+
+    def _cancel(self, mic: Floats, at: int, adapt: bool) -> None:
+        count = len(mic)
+        part = slice(at, at + count)
+        linear = self._linear[part]
+        far = self._far.latest(count, self._offset_samples)
+        self._filter.process(far, mic, linear, adapt and not self._bypassed)
+        self._guard.process(mic, linear)
+        tones = self._disabler.process(self._far.latest(count), mic)
+        if self._settings.suppress:
+            out = self._nlp.process(far, mic, linear, tones)
+        else:
+            out = np.where(tones == tone.REVERSING, mic, linear)
+        self._mic[part], self._out[part] = mic, out
+
+    def _end_period(self, adapt: bool) -> None:
+        count = self._period_samples
+        aligned = self._far.latest(count, self._offset_samples)
+        self._meter.update(aligned, self._mic, self._linear, self._out)
+        self._tracker.update(self._far.latest(count), self._mic, self._meter.cancelling)
+        self._bypassed = self._disabler.state == tone.REVERSING
+        if adapt and not self._bypassed:
+            self._place_window()
+
+    def _place_window(self) -> None:
+        if (lag_ms := self._lag_ms) is None or lag_ms < 0:
+            return
+        lag, taps = round(lag_ms * self._settings.rate / 1000), self._filter.taps
+        tap = lag - self._offset_samples
+        placed, self._placed = self._placed, True
+        if min(lag, _EARLIEST * taps) <= tap <= _LATEST * taps:
+            return
+        # An echo that is already in view may have earlier parts: move it less.
+        in_view = _HOME * taps < tap < taps and self._settings.delay_ms is None
+        home = (_HOME + _LATEST) / 2 if in_view else _HOME
+        self._offset_samples = max(lag - int(home * taps), 0)
+        past = self._far.latest(taps - 1, self._offset_samples)
+        self._filter.restart(past, changed=placed)

@@ -1,0 +1,135 @@
+"""Explicit SIMD for numba: a value that holds 32 bytes of floats.
+
+LLVM vectorises only the innermost loop, and gives up on short ones. The kernels here
+gain most from keeping a tile in registers across an outer loop, which has to be
+spelled out. LLVM splits the vectors where the processor's are narrower.
+
+Nothing here checks bounds.
+"""
+
+import operator
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+from numpy.typing import DTypeLike, NDArray
+
+_VECTOR_BYTES = 32
+_CACHE_LINE_BYTES = 64
+DOUBLES = _VECTOR_BYTES // 8
+SINGLES = _VECTOR_BYTES // 4
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = float) -> NDArray[Any]:
+    """Zeros that start on a cache line, so that no whole vector straddles two."""
+    size_bytes = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size_bytes + _CACHE_LINE_BYTES, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE_BYTES
+    return raw[start : start + size_bytes].view(dtype).reshape(shape)
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        self.count = _VECTOR_BYTES * 8 // dtype.bitwidth
+        super().__init__(name=f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
+
+
+def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    array_type, index_type = signature.args[:2]
+    if isinstance(index_type, types.BaseTuple):
+        pairs = list(
+            zip(cgutils.unpack_tuple(builder, args[1]), index_type, strict=True)
+        )
+    else:
+        pairs = [(args[1], index_type)]
+    index = [context.cast(builder, value, kind, types.intp) for value, kind in pairs]
+    index += [context.get_constant(types.intp, 0)] * (array_type.ndim - len(index))
+    array = context.make_array(array_type)(context, builder, args[0])
+    first = cgutils.get_item_pointer(context, builder, array_type, array, index)
+    vector = context.get_value_type(Lanes(array_type.dtype))
+    return builder.bitcast(first, vector.as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """The lanes that start at `array[index]`; missing last indices are zero."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, args), align=1)
+
+    return (Lanes(array.dtype)(array, index), build) if array.layout == "C" else None
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write the lanes to where `load` would read them."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _pointer(context, builder, signature, args), align=1)
+
+    fits = array.layout == "C" and value == Lanes(array.dtype)
+    return (types.void(array, index, value), build) if fits else None
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """The same float in every lane."""
+    lanes = Lanes(value)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = context.get_value_type(lanes)(ir.Undefined)
+        for lane in range(lanes.count):
+            vector = builder.insert_element(vector, args[0], ir.IntType(32)(lane))
+        return vector
+
+    return lanes(value), build
+
+
+@intrinsic
+def total(_: Any, lanes: Any) -> Any:
+    """The sum of the lanes."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        indices = map(ir.IntType(32), range(lanes.count))
+        terms = [builder.extract_element(args[0], index) for index in indices]
+        while half := len(terms) // 2:
+            terms = list(map(builder.fadd, terms[:half], terms[half:]))
+        return terms[0]
+
+    return lanes.dtype(lanes), build
+
+
+def _define(instruction: str, *operators: Any) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            # Allows fused multiply-add, and no other change to the arithmetic.
+            return getattr(builder, instruction)(*args, flags=["contract"])
+
+        return left(left, right), build
+
+    def choose(left, right):  # type: ignore[no-untyped-def]
+        # numba wants this signature to equal the lambda's, annotations included.
+        if isinstance(left, Lanes) and left == right:
+            return lambda left, right: apply(left, right)
+        return None
+
+    for each in operators:
+        overload(each)(choose)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul, operator.imul)
+_define("fdiv", operator.truediv)

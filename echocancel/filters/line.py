@@ -1,0 +1,267 @@
+"""JO-S-RRLS for speech on a line: Yu et al., arXiv 2204.08990, solved by blocks.
+
+The output is computed sample by sample. Learning happens each 16 ms frame, and the
+normal equations are solved often while the filter knows little, seldom after that.
+docs/algorithm.md lists each departure from the paper, with its reason.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from echocancel.filters import linalg
+from echocancel.filters import normal_equations as normal
+from echocancel.filters.lanes import aligned_zeros
+from echocancel.filters.linalg import CORRELATE_STEP, Floats
+from echocancel.filters.line_errors import HIGH_PASS, high_pass, weigh_block
+from echocancel.filters.normal_equations import BLOCK, BLOCKS, FRAME, NormalEquations
+from echocancel.filters.penalties import log_gradient
+from echocancel.filters.shadow import Shadow, new_shadow, shadow_wins
+from echocancel.jit import helper, inlined, kernel
+
+_INITIAL_VARIANCE = 0.01  # P₀
+_FRAME_FORGETTING = 1 - 1e-5 * FRAME  # λ = 0.99999 a sample
+_SILENT_POWER = 1e-20
+# No sample is trusted beyond this far-end-to-noise ratio, which bounds R's condition.
+_NOISE_FLOOR = 1e-10
+
+_WINS_TO_REOPEN = 5
+_SAMPLES_KEPT_ON_REOPENING = 16
+_YOUNG_FRAMES = 64
+
+# Solve again when the data has grown by a twelfth, or the information by a fifth.
+_AGE_PER_SOLVE = 12
+_NEWS_PER_SOLVE = 0.2
+_MAX_FRAMES_UNSOLVED = 16
+_SURPRISE = 0.3  # a young filter also solves when q falls this far under its best
+_BEST_Q_DECAY = 0.97
+
+_ENVELOPE_SMOOTHING = 0.25
+_IDLE_TAP_VARIANCE = 2.0  # times the least variance that the data allows a tap
+_SHRINKAGE = 1e-3  # μ, as in the paper's G.168 case
+
+_SCALARS = np.dtype(
+    [
+        ("filled", np.int64),
+        ("far_memory", HIGH_PASS),
+        ("mic_memory", HIGH_PASS),
+        ("noise_power", float),
+        ("best_q", float),
+        ("forgetting", float),  # λ, gathered since the last solve
+        ("news", float),
+        ("frames_open", np.int64),
+        ("frames_unsolved", np.int64),
+        ("shadow_wins", np.int64),
+        ("impulses", np.int64),
+        ("path_changes", np.int64),
+    ],
+    align=True,
+)
+
+
+class _State(NamedTuple):
+    scalars: NDArray[Any]
+    weights: Floats  # oldest tap first
+    far: Floats  # taps - 1 old samples, then this frame
+    filtered_far: Floats
+    mic: Floats
+    echo: Floats
+    error: Floats
+    q: Floats
+
+
+class LineFilter:
+    """A time-domain echo filter at 8 kHz, with no latency."""
+
+    def __init__(self, taps: int) -> None:
+        self.taps = taps = math.ceil(taps / CORRELATE_STEP) * CORRELATE_STEP
+        self._state = _State(
+            scalars=np.zeros(1, _SCALARS),
+            weights=aligned_zeros((taps,)),
+            far=np.zeros(taps + FRAME + CORRELATE_STEP),
+            filtered_far=np.zeros(taps - 1 + FRAME),
+            mic=np.zeros(FRAME),
+            echo=np.zeros(FRAME),
+            error=np.zeros(FRAME),
+            q=np.zeros(BLOCKS),
+        )
+        self._state.scalars["forgetting"] = 1.0
+        self._equations = normal.new_equations(taps)
+        self._shadow = new_shadow(taps)
+        self._scratch = np.zeros((3, taps))
+
+    @property
+    def weights(self) -> Floats:
+        return self._state.weights[::-1].copy()
+
+    @property
+    def impulses(self) -> int:
+        return int(self._state.scalars["impulses"][0])
+
+    @property
+    def path_changes(self) -> int:
+        return int(self._state.scalars["path_changes"][0])
+
+    def restart(self, far: Floats, changed: bool) -> None:
+        """Learn afresh, from a far end whose last taps - 1 samples were `far`.
+
+        `changed` counts a path change, unless the filter has just counted it itself.
+        """
+        state, eq, now = self._state, self._equations, self._state.scalars[0]
+        now["path_changes"] += changed and now["frames_open"] > _YOUNG_FRAMES
+        now["filled"] = now["frames_open"] = now["shadow_wins"] = 0
+        learned = eq.first_row, eq.differences, eq.residual, state.weights
+        for array in (*learned, *self._shadow, state.filtered_far):
+            array.fill(0)
+        state.far[: len(far)] = far
+
+    def process(self, far: Floats, mic: Floats, out: Floats, adapt: bool) -> None:
+        """Fill `out` with `mic` less the echo of `far`."""
+        state, eq, shadow, done = self._state, self._equations, self._shadow, 0
+        while done := _run(state, eq, shadow, far, mic, out, done, adapt):
+            _solve(state.weights, eq, shadow, self._scratch)
+
+
+@kernel
+def _run(
+    state: _State,
+    eq: NormalEquations,
+    shadow: Shadow,
+    far: Floats,
+    mic: Floats,
+    out: Floats,
+    done: int,
+    adapt: bool,
+) -> int:
+    """Go on from sample `done`. Returns where a solve is due, or 0 at the end."""
+    now, old = state.scalars[0], len(state.weights) - 1
+    while done < len(mic):
+        count = min(FRAME - now["filled"], len(mic) - done)
+        _subtract_echo(state, far[done : done + count], mic[done:], out[done:])
+        done += count
+        if now["filled"] == FRAME:
+            far_power, q = _weigh_frame(state)
+            learning = adapt and far_power > _SILENT_POWER and q > 0
+            due = learning and _learn(state, eq, shadow, far_power, q)
+            for n in range(old):
+                state.far[n] = state.far[n + FRAME]
+                state.filtered_far[n] = state.filtered_far[n + FRAME]
+            now["filled"] = 0
+            if due:
+                return done
+    return 0
+
+
+@inlined
+def _subtract_echo(state: _State, far: Floats, mic: Floats, out: Floats) -> None:
+    at, count = state.scalars[0]["filled"], len(far)
+    new_far, new_mic = state.far[len(state.weights) - 1 + at :], state.mic[at:]
+    for n in range(count):
+        new_far[n], new_mic[n] = far[n], mic[n]
+    echo = state.echo[: count + -count % CORRELATE_STEP]
+    echo[:] = 0.0
+    linalg.add_correlation(echo, state.weights, state.far[at:])
+    for n in range(count):
+        out[n] = mic[n] - echo[n]
+    state.scalars[0]["filled"] += count
+
+
+@inlined
+def _weigh_frame(state: _State) -> tuple[float, float]:
+    """Fill `error` and `q`. Returns the far end's power, and the mean of q."""
+    now, far = state.scalars[0], state.filtered_far
+    for n in range(len(far) - FRAME, len(far)):
+        far[n] = high_pass(now["far_memory"], state.far[n])
+    far_power = linalg.dot(far, far) / len(far)
+    floor = max(_NOISE_FLOOR * far_power, _SILENT_POWER)
+    state.echo[:] = 0.0
+    linalg.add_correlation(state.echo, state.weights, far)
+    mean_q = 0.0
+    for block in range(BLOCKS):
+        at = block * BLOCK
+        mic, echo, error = state.mic[at : at + BLOCK], state.echo[at:], state.error[at:]
+        q, now["noise_power"], impulse = weigh_block(
+            now["mic_memory"], mic, echo, error, now["noise_power"], floor
+        )
+        # Digital silence is a muted or missing mic, not proof that there is no echo.
+        state.q[block] = q if linalg.dot(mic, mic) > 0 else 0.0
+        mean_q += state.q[block] / BLOCKS
+        now["impulses"] += impulse and now["frames_open"] > _YOUNG_FRAMES // 4
+    return far_power, mean_q
+
+
+@inlined
+def _learn(
+    state: _State, eq: NormalEquations, shadow: Shadow, far_power: float, q: float
+) -> bool:
+    """Add the frame to the equations, and forget as need be. True if a solve is due."""
+    now = state.scalars[0]
+    won = shadow_wins(shadow, state.filtered_far, state.error)
+    now["shadow_wins"] = now["shadow_wins"] + 1 if won else 0
+    if now["shadow_wins"] >= _WINS_TO_REOPEN:
+        kept = _SAMPLES_KEPT_ON_REOPENING * q * far_power
+        normal.forget(eq, kept / max(eq.first_row[0], kept))
+        now["path_changes"] += now["frames_open"] > _YOUNG_FRAMES
+        now["frames_open"] = now["shadow_wins"] = 0
+    normal.add_frame(eq, state.filtered_far, state.error, state.q)
+
+    # Never forget more than is learned, so silence and double talk cost nothing.
+    information = FRAME * q * far_power
+    news = information / max(eq.first_row[0], information)
+    now["forgetting"] *= max(_FRAME_FORGETTING, 1 - news)
+    now["news"] += news
+    now["frames_open"] += 1
+    now["frames_unsolved"] += 1
+    now["best_q"] = max(q, _BEST_Q_DECAY * now["best_q"])
+
+    patience = min(now["frames_open"] // _AGE_PER_SOLVE, _MAX_FRAMES_UNSOLVED)
+    stale = now["frames_unsolved"] >= patience or now["news"] > _NEWS_PER_SOLVE
+    surprised = now["frames_open"] < _YOUNG_FRAMES and q < _SURPRISE * now["best_q"]
+    if not (won or stale or surprised):
+        return False
+    normal.forget(eq, now["forgetting"])
+    now["forgetting"], now["news"], now["frames_unsolved"] = 1.0, 0.0, 0
+    return True
+
+
+@helper
+def _set_prior(precision: Floats, weights: Floats, information: float) -> None:
+    """Expect each tap to be about as large as its neighbours are now."""
+    idle = 1 / (1 / _INITIAL_VARIANCE + information / _IDLE_TAP_VARIANCE)
+    before = after = 0.0
+    for i in range(len(weights)):
+        before += _ENVELOPE_SMOOTHING * (weights[i] * weights[i] - before)
+        precision[i] = before
+    for i in range(len(weights) - 1, -1, -1):
+        after += _ENVELOPE_SMOOTHING * (weights[i] * weights[i] - after)
+        precision[i] = 1 / (idle + precision[i] + after)
+
+
+@kernel
+def _solve(
+    weights: Floats, eq: NormalEquations, shadow: Shadow, scratch: Floats
+) -> None:
+    precision, step, pull = scratch[0], scratch[1], scratch[2]
+    _set_prior(precision, weights, eq.first_row[0])
+    normal.assemble(eq, precision)
+    if not linalg.factor(eq.upper):
+        normal.forget(eq, 0.0)
+        return
+    for i in range(len(weights)):
+        step[i] = eq.residual[i] - precision[i] * weights[i]
+    linalg.solve(eq.upper, step)  # eq. 10a: ψ - w
+
+    for i in range(len(weights)):
+        pull[i] = log_gradient(weights[i] + step[i], _SHRINKAGE)
+    linalg.solve(eq.upper, pull)
+    rho = linalg.dot(step, pull) / linalg.dot(pull, pull)  # eq. 14
+    if rho > 0:
+        linalg.add_scaled(step, -rho, pull)  # eq. 10b
+
+    for i in range(len(weights)):
+        weights[i] += step[i]
+        eq.residual[i] = precision[i] * weights[i]
+        shadow.weights[i] -= step[i]
+        shadow.tested[i] -= step[i]

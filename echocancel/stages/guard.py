@@ -1,0 +1,100 @@
+"""The divergence guard: falls back to the mic while the output would be louder."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from echocancel.filters.linalg import Floats
+from echocancel.jit import helper, kernel
+
+# A talker and an echo in opposite phase make the mic quieter than a perfect output,
+# briefly. So the shorter the average, the larger the excess that it takes as proof.
+_WATCHES = (  # average (ms), power ratio, high-passed
+    (1.0, 300.0, True),
+    (8.0, 20.0, True),
+    (60.0, 2.0, True),
+    (250.0, 1.2, True),
+    (60.0, 2.0, False),
+)
+_RELEASE_WATCH = 1
+_RELEASE_RATIO = 0.5
+_CALM_WATCH = 2
+_FADE_MS = 1.0
+_HIGH_PASS_HZ = 200.0
+_TINY_POWER = 1e-30
+
+_WATCH = np.dtype(
+    [
+        ("smoothing", float),
+        ("limit", float),
+        ("high_passed", np.bool_),
+        ("mic_power", float),
+        ("out_power", float),
+    ],
+    align=True,
+)
+_GUARD = np.dtype(
+    [
+        ("watches", _WATCH, len(_WATCHES)),
+        ("fade_step", float),
+        ("low_smoothing", float),
+        ("mic_low", float),
+        ("out_low", float),
+        ("mic_share", float),
+        ("engaged", np.bool_),
+    ],
+    align=True,
+)
+
+
+class Guard:
+    def __init__(self, rate: int) -> None:
+        self._state = np.zeros(1, _GUARD)
+        self._state["fade_step"] = 1000 / (_FADE_MS * rate)
+        self._state["low_smoothing"] = 1 - np.exp(-2 * np.pi * _HIGH_PASS_HZ / rate)
+        self._state["watches"] = [
+            (1000 / (average_ms * rate), limit, high_passed, 0, 0)
+            for average_ms, limit, high_passed in _WATCHES
+        ]
+
+    def process(self, mic: Floats, out: Floats) -> None:
+        """Mend `out` in place."""
+        _process(self._state, mic, out)
+
+
+@kernel
+def _process(state: NDArray[np.void], mic: Floats, out: Floats) -> None:
+    guard = state[0]
+    watches = guard["watches"]
+    for n in range(len(out)):
+        mic_high = mic[n] - guard["mic_low"] + _TINY_POWER
+        out_high = out[n] - guard["out_low"] + _TINY_POWER
+        guard["mic_low"] += guard["low_smoothing"] * mic_high
+        guard["out_low"] += guard["low_smoothing"] * out_high
+        louder = False
+        for i in range(len(_WATCHES)):
+            watch = watches[i]
+            d, e = (mic_high, out_high) if watch["high_passed"] else (mic[n], out[n])
+            smoothing = watch["smoothing"]
+            watch["mic_power"] += smoothing * (d * d + _TINY_POWER - watch["mic_power"])
+            watch["out_power"] += smoothing * (e * e + _TINY_POWER - watch["out_power"])
+            louder |= watch["out_power"] > watch["limit"] * watch["mic_power"]
+
+        if not guard["engaged"]:
+            guard["engaged"] = louder
+        elif _helps(watches[_RELEASE_WATCH], _RELEASE_RATIO) or (
+            not louder and _helps(watches[_CALM_WATCH], 1.0)
+        ):
+            guard["engaged"] = False
+            for i in range(len(_WATCHES)):
+                watch = watches[i]
+                watch["out_power"] = min(watch["out_power"], watch["mic_power"])
+
+        step = guard["fade_step"] if guard["engaged"] else -guard["fade_step"]
+        guard["mic_share"] = min(max(guard["mic_share"] + step, 0.0), 1.0)
+        if guard["mic_share"] > 0:
+            out[n] = mic[n] + (1 - guard["mic_share"]) * (out[n] - mic[n])
+
+
+@helper
+def _helps(watch: np.void, ratio: float) -> bool:
+    return watch["out_power"] < ratio * watch["mic_power"]

@@ -1,0 +1,35 @@
+"""The recent past of a signal, addressed by sample number."""
+
+import numpy as np
+
+from echocancel.filters.linalg import Floats
+
+
+class History:
+    """Holds at least the last `keep_samples`; silence precedes sample 0.
+
+    One `append` may add up to `keep_samples`.
+    """
+
+    def __init__(self, keep_samples: int) -> None:
+        self._keep = keep_samples
+        self._samples = np.zeros(2 * keep_samples)
+        self._first = -keep_samples
+        self.end = 0
+
+    def append(self, block: Floats) -> None:
+        at = self.end - self._first
+        if at + len(block) > len(self._samples):
+            self._samples[: self._keep] = self._samples[at - self._keep : at]
+            self._first, at = self.end - self._keep, self._keep
+        self._samples[at : at + len(block)] = block
+        self.end += len(block)
+
+    def read(self, start: int, count: int) -> Floats:
+        """A view that lasts until the next `append`."""
+        at = start - self._first
+        assert at >= 0 and start + count <= self.end
+        return self._samples[at : at + count]
+
+    def latest(self, count: int, delay_samples: int = 0) -> Floats:
+        return self.read(self.end - delay_samples - count, count)
