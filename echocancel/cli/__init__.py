@@ -9,7 +9,6 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 from echocancel.errors import EchoCancelError
@@ -46,11 +45,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def tell(message: str) -> None:
-    """Print a line on stderr, without the control codes that a file name may hold."""
-    text = "".join(
-        c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in message
-    )
-    print(f"echocancel: {text}", file=sys.stderr, flush=True)
+    """Print a message on stderr."""
+    print(f"echocancel: {printable(message)}", file=sys.stderr, flush=True)
+
+
+def printable(text: str) -> str:
+    """`text` with the control codes that a file name may hold spelled out."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
 def announce_compile() -> None:
@@ -68,8 +69,7 @@ def _build_parser() -> argparse.ArgumentParser:
         dest="command", metavar="COMMAND", title="commands"
     )
     for name in _COMMANDS:
-        if find_spec(f"{__name__}.{name}"):
-            import_module(f"{__name__}.{name}").add_parser(subparsers)
+        import_module(f"{__name__}.{name}").add_parser(subparsers)
     return parser
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from echocancel import limits
+from echocancel.files.headerless import ENCODINGS
 
 
 def ranged(kind: type[int | float], low: float, high: float) -> Callable[[str], float]:
@@ -68,3 +69,22 @@ def canceller_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords for `EchoCanceller`."""
     names = ("mode", "taps", "tail_ms", "delay_ms", "strength")
     return {"suppress": not args.linear} | {name: getattr(args, name) for name in names}
+
+
+def add_raw_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("files without a header")
+    group.add_argument(
+        "--raw-rate",
+        type=ranged(int, limits.MIN_RATE_HZ, limits.MAX_RATE_HZ),
+        metavar="HZ",
+        help="their sample rate",
+    )
+    group.add_argument(
+        "--raw-encoding", choices=ENCODINGS, metavar="NAME", help=", ".join(ENCODINGS)
+    )
+    group.add_argument(
+        "--raw-channels",
+        type=ranged(int, 1, limits.MAX_CHANNELS),
+        metavar="N",
+        help="their interleaved channels (default: 1)",
+    )

@@ -46,13 +46,17 @@ class _Sequential(soundfile.SoundFile):
 class AudioReader:
     """One file, from start to end. `raw` describes it if it has no header.
 
-    `frames` is the header's word, which a lossy format may miss slightly.
+    `channel` picks one channel, counted from 1. `frames` is the header's word, which
+    a lossy format may miss slightly.
     """
 
-    def __init__(self, path: StrPath, raw: RawFormat | None = None) -> None:
+    def __init__(
+        self, path: StrPath, raw: RawFormat | None = None, channel: int | None = None
+    ) -> None:
         self.path = Path(path)
         self.is_cut_off = False
         self._position = 0
+        self._columns = slice(channel - 1, channel) if channel else slice(None)
         self._resources = ExitStack()
         with self._resources:
             self._sound = self._open(raw)
@@ -62,9 +66,15 @@ class AudioReader:
             self.format: str = self._sound.format
             self.subtype: str = self._sound.subtype
             self.endian: str = self._sound.endian
+            if channel:
+                if channel > self.channels:
+                    raise self._error(
+                        f"it has no channel {channel}, only {self.channels}"
+                    )
+                self.channels = 1
             self._check_limits()
             if self.frames > _UNKNOWN_FRAMES:
-                while len(self.read(_BLOCK_FRAMES)):
+                while len(AudioReader.read(self, _BLOCK_FRAMES)):
                     pass
                 self.frames, self._position = self._position, 0
                 self._sound = self._open(raw)
@@ -82,7 +92,7 @@ class AudioReader:
                 f"({describe(error)})"
             ) from None
         self._position += len(block)
-        return block
+        return block[:, self._columns]
 
     def close(self) -> None:
         self._resources.close()
@@ -174,20 +184,13 @@ def describe(error: soundfile.LibsndfileError) -> str:
 
 
 class Track:
-    """A file as an endless signal at any rate: silence follows its end.
+    """A file as an endless mono signal at any rate: silence follows its end.
 
-    `channel` picks one channel, from 0; without it they are mixed. The signal starts
-    `lead_frames` late, or that many frames into the file if negative.
+    It starts `lead_frames` late, or that many frames into the file if negative.
     """
 
-    def __init__(
-        self,
-        reader: AudioReader,
-        rate: int,
-        channel: int | None = None,
-        lead_frames: int = 0,
-    ) -> None:
-        self._reader, self._channel = reader, channel
+    def __init__(self, reader: AudioReader, rate: int, lead_frames: int = 0) -> None:
+        self._reader = reader
         self._ready = np.zeros(max(lead_frames, 0))
         self._to_skip = max(-lead_frames, 0)
         self._is_read = False
@@ -222,9 +225,7 @@ class Track:
         block = self._reader.read(_BLOCK_FRAMES)
         self._is_read = len(block) < _BLOCK_FRAMES
         with np.errstate(invalid="ignore", over="ignore"):
-            mono = (
-                block.mean(axis=1) if self._channel is None else block[:, self._channel]
-            )
+            mono = block.mean(axis=1)
         if self._resampler is None:
             return mono
         # One NaN would spread over the resampler's whole window.

@@ -1,0 +1,72 @@
+"""`echocancel batch`: every pair in a folder, on all cores."""
+
+import argparse
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from echocancel.cli import options, printable, tell
+from echocancel.cli.progress import Progress
+
+if TYPE_CHECKING:
+    from echocancel.files.summary_csv import PairResult
+
+_MAX_JOBS = 1024
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "batch",
+        help="cancel the echo in a folder of recordings",
+        description="Process each pair under a folder: far.wav and mic.wav in a "
+        "subfolder, or NAME_far.wav (or NAME_lpb.wav) and NAME_mic.wav, in any audio "
+        "format. A bad pair does not stop the rest, and a rerun skips finished pairs.",
+    )
+    parser.add_argument("folder", type=Path, metavar="DIR", help="the recordings")
+    parser.add_argument(
+        "-o",
+        "--out",
+        type=Path,
+        required=True,
+        metavar="DIR",
+        help="where the outputs and summary.csv go",
+    )
+    parser.add_argument(
+        "--jobs",
+        type=options.ranged(int, 1, _MAX_JOBS),
+        metavar="N",
+        help="pairs at a time (default: one for each core)",
+    )
+    options.add_canceller_options(parser)
+    options.add_raw_options(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    from echocancel.cli.workers import worker_pool
+    from echocancel.files.batch import SUMMARY_NAME, count_cores, process_folder
+
+    def on_result(result: "PairResult", count: int, total: int) -> None:
+        if result.message and result.status != "skipped":
+            kind = "error" if result.status == "failed" else "warning"
+            tell(f"{kind}: {result.name}: {result.message}")
+        progress.update(count, total)
+
+    with worker_pool(args.jobs or count_cores()) as pool, Progress("pairs") as progress:
+        progress.update(0, 1)
+        results = process_folder(
+            args.folder,
+            args.out,
+            executor=pool,
+            on_result=on_result,
+            raw_rate=args.raw_rate,
+            raw_encoding=args.raw_encoding,
+            raw_channels=args.raw_channels,
+            **options.canceller_options(args),
+        )
+    counts = Counter(result.status for result in results)
+    print(
+        f"{counts['done']} done, {counts['skipped']} skipped, "
+        f"{counts['failed']} failed; see {printable(str(args.out / SUMMARY_NAME))}"
+    )
+    return 1 if counts["failed"] else 0

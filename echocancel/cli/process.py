@@ -1,0 +1,122 @@
+"""`echocancel process`: cancel the echo in a recording."""
+
+import argparse
+import json
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from echocancel.cli import options, printable, tell
+from echocancel.cli.progress import Progress
+from echocancel.errors import EchoCancelError
+from echocancel.files.headerless import raw_format
+
+if TYPE_CHECKING:
+    from echocancel.files.pair import Pair
+
+_MAX_FILE_CHANNELS = 1024
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "process",
+        help="cancel the echo in a recording",
+        description="Remove the far end's echo from a mic recording. The files may "
+        "differ in format, rate and length, and may start up to 10 s apart.",
+    )
+    path = {"type": Path, "metavar": "FILE"}
+    parser.add_argument(
+        "--far",
+        help="what was played, or sent down the line; leave it out if --mic is a "
+        "stereo call with a side on each channel",
+        **path,
+    )
+    parser.add_argument("--mic", required=True, help="the recording with echo", **path)
+    parser.add_argument(
+        "-o",
+        "--out",
+        required=True,
+        help="where the cleaned mic goes: .wav, .flac, .ogg, .mp3 or .aiff",
+        **path,
+    )
+    parser.add_argument("--report", help="also write an HTML report", **path)
+    parser.add_argument(
+        "--true-path",
+        help="the real echo path, for NMSD: audio, .npy, or .txt with a tap a line",
+        **path,
+    )
+    parser.add_argument("--json", action="store_true", help="print the results as JSON")
+    for side in ("far", "mic"):
+        parser.add_argument(
+            f"--{side}-channel",
+            type=options.ranged(int, 1, _MAX_FILE_CHANNELS),
+            metavar="N",
+            help=f"use only this channel of the {side} file; 1 is the left",
+        )
+    options.add_canceller_options(parser)
+    options.add_raw_options(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    from echocancel.files.process import Block, process_pair
+    from echocancel.files.true_path import path_nmsd_db, read_true_path
+    from echocancel.files.writer import check_target, whole_file
+    from echocancel.report.recorder import Recorder
+    from echocancel.report.summary import summarise
+
+    pair, rate = _find_pair(args)
+    true_path = read_true_path(args.true_path, rate) if args.true_path else None
+    inputs = [path for path in (pair.far, pair.mic, args.true_path) if path]
+    check_target(args.out, inputs)
+    recorder = Recorder()
+
+    def on_block(block: Block) -> None:
+        progress.update(block.start + len(block.mic), block.total_frames)
+        if args.report:
+            recorder.add(block)
+
+    with ExitStack() as stack:
+        if args.report:  # now, so that a bad name costs no wait
+            check_target(args.report, [*inputs, args.out])
+            page_draft = stack.enter_context(whole_file(args.report))
+        with Progress("cancelling") as progress:
+            outcome = process_pair(
+                pair, args.out, options.canceller_options(args), on_block
+            )
+        for warning in outcome.warnings:
+            tell(f"warning: {warning}")
+        nmsd_db = None
+        if true_path is not None:
+            nmsd_db = path_nmsd_db(outcome.echo_path, true_path, outcome.offset_s != 0)
+        if args.report:
+            from echocancel.report.page import render
+
+            page_draft.write_bytes(render(outcome, recorder, nmsd_db))
+
+    if args.json:
+        paths = {"far": pair.far, "mic": pair.mic, "out": args.out}
+        results = {name: str(path) for name, path in paths.items()} | outcome.figures()
+        results["nmsd_db"] = nmsd_db and round(nmsd_db, 3)
+        print(json.dumps(results | {"warnings": outcome.warnings}, indent=2))
+    else:
+        rows = summarise(outcome, nmsd_db)
+        rows["Wrote"] = ", ".join(str(path) for path in (args.out, args.report) if path)
+        for name, value in rows.items():
+            print(f"{name:<10} {printable(value)}")
+    return 0
+
+
+def _find_pair(args: argparse.Namespace) -> "tuple[Pair, int]":
+    """The pair that the flags name, and the mic's rate."""
+    from echocancel.files.pair import Pair
+    from echocancel.files.reader import AudioReader
+
+    raw = raw_format(args.raw_rate, args.raw_encoding, args.raw_channels)
+    with AudioReader(args.mic, raw, args.mic_channel) as mic:
+        if not args.far and mic.channels == 1 and not args.mic_channel:
+            raise EchoCancelError(
+                f"{args.mic} has one channel, so give the far end's file with --far"
+            )
+    far = args.far or args.mic
+    return Pair(far, args.mic, raw, args.far_channel, args.mic_channel), mic.rate

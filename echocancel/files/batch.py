@@ -1,0 +1,197 @@
+"""Every pair in a folder, on any executor."""
+
+import hashlib
+import inspect
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import (
+    BrokenExecutor,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+    as_completed,
+)
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from echocancel import limits
+from echocancel.canceller import EchoCanceller
+from echocancel.errors import EchoCancelError, check_choice
+from echocancel.files import summary_csv
+from echocancel.files.discovery import Found, find_pairs
+from echocancel.files.headerless import raw_format
+from echocancel.files.pair import Pair
+from echocancel.files.process import process_pair
+from echocancel.files.reader import AudioReader, StrPath
+from echocancel.files.summary_csv import PairResult
+
+SUMMARY_NAME = "summary.csv"
+_FIGURES = ("erle_db", "median_erle_db", "delay_ms", "offset_s", "seconds", "mode")
+
+
+def process_folder(
+    folder: StrPath,
+    out: StrPath,
+    *,
+    executor: Executor | None = None,
+    on_result: Callable[[PairResult, int, int], object] | None = None,
+    raw_rate: int | None = None,
+    raw_encoding: str | None = None,
+    raw_channels: int | None = None,
+    **options: Any,
+) -> list[PairResult]:
+    """Cancel the echo of each far/mic pair under `folder`, as `echocancel batch` does.
+
+    Writes the outputs and `summary.csv` to `out`, and returns the summary's rows. A bad
+    pair is a row with the status "failed". Pairs that an earlier run finished, from the
+    same files and with the same settings, are "skipped".
+
+    Args:
+        executor: runs the pairs; a thread for each core if not given. Its workers must
+            see both folders under the same paths.
+        on_result: called with each row, the number of rows so far, and the total.
+        raw_rate, raw_encoding, raw_channels: describe files that have no header.
+        options: `EchoCanceller`'s, such as `mode` and `suppress`.
+    """
+    folder, out = Path(folder).absolute(), Path(out).absolute()
+    raw = raw_format(raw_rate, raw_encoding, raw_channels)
+    options = _complete(options)
+    found = _find(folder, out)
+    summary = out / SUMMARY_NAME
+    earlier = summary_csv.read_results(summary)
+    finished = {row.fingerprint: row for row in earlier if row.status != "failed"}
+    rows = [_plan(each, folder, out, repr((raw, options)), finished) for each in found]
+    pending = {
+        index: Pair(folder / row.far, folder / row.mic, raw)
+        for index, row in enumerate(rows)
+        if row.status == "done"
+    }
+    if pending:
+        _warm_up(pending.values(), options)
+    settled = [row for row in rows if row.status != "done"]
+    summary_csv.write_results(summary, settled)
+    notify = on_result or (lambda *_: None)
+    for count, row in enumerate(settled, 1):
+        notify(row, count, len(rows))
+
+    with ExitStack() as stack:
+        executor = executor or stack.enter_context(ThreadPoolExecutor(count_cores()))
+        futures: dict[Future[dict[str, Any]], int] = {}
+        stack.callback(
+            lambda: [future.cancel() for future in futures if not future.done()]
+        )
+        for index, pair in pending.items():
+            futures[_submit(executor, pair, out / rows[index].out, options)] = index
+        for count, future in enumerate(as_completed(futures), len(settled) + 1):
+            index = futures[future]
+            rows[index] = _settle(rows[index], future)
+            summary_csv.append_result(summary, rows[index])  # kept if the run is killed
+            notify(rows[index], count, len(rows))
+    summary_csv.write_results(summary, rows)
+    return rows
+
+
+def count_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _complete(options: dict[str, Any]) -> dict[str, Any]:
+    """The options with their defaults, so that equal settings compare equal."""
+    signature = inspect.signature(EchoCanceller)
+    defaults = {name: each.default for name, each in signature.parameters.items()}
+    del defaults["rate"]
+    for name in options:
+        check_choice("an option", name, defaults)
+    return {
+        name: float(value) if type(value) is int else value
+        for name, value in (defaults | options).items()
+    }
+
+
+def _warm_up(pairs: Iterable[Pair], options: dict[str, Any]) -> None:
+    """Refuse wrong options at once, and compile here rather than on every worker."""
+    rate = limits.LINE_RATE_HZ if options["tail_ms"] is None else limits.MAX_RATE_HZ
+    if options["taps"] is None and options["tail_ms"] is None:
+        for pair in pairs:
+            with suppress(EchoCancelError), AudioReader(pair.mic, pair.raw) as mic:
+                rate = mic.rate
+                break
+    EchoCanceller(rate, **options)
+
+
+def _find(folder: Path, out: Path) -> list[Found]:
+    if not folder.is_dir():
+        raise EchoCancelError(f"{folder} is not a folder")
+    if out.resolve() == folder.resolve():
+        raise EchoCancelError(f"the output needs a folder of its own, not {out}")
+    if not (found := find_pairs(folder, skip=out)):
+        raise EchoCancelError(
+            f"found no pairs in {folder}; name them far.wav and mic.wav in a "
+            "subfolder, or NAME_far.wav (or NAME_lpb.wav) and NAME_mic.wav"
+        )
+    return found
+
+
+def _plan(
+    found: Found,
+    folder: Path,
+    out: Path,
+    settings: str,
+    finished: dict[str, PairResult],
+) -> PairResult:
+    """The pair's row; "done" here means that it has yet to be run."""
+    if found.error:
+        return PairResult(found.name, "failed", message=found.error)
+    far, mic, target = (p.as_posix() for p in (found.far[0], found.mic[0], found.out))
+    names: dict[str, Any] = {"far": far, "mic": mic, "out": target}
+    try:
+        states = [(folder / name).stat() for name in (far, mic)]
+    except OSError as error:
+        message = f"cannot read {error.filename}: {error.strerror}"
+        return PairResult(found.name, "failed", message=message, far=far, mic=mic)
+    facts = repr((far, mic, settings, [(s.st_size, s.st_mtime_ns) for s in states]))
+    # The letter keeps a spreadsheet from taking it for a number.
+    fingerprint = "f" + hashlib.sha256(facts.encode()).hexdigest()[:16]
+    if fingerprint in finished and (out / target).is_file():
+        return replace(
+            finished[fingerprint], name=found.name, status="skipped", **names
+        )
+    return PairResult(found.name, "done", fingerprint=fingerprint, **names)
+
+
+def _submit(executor: Executor, *arguments: Any) -> Future[dict[str, Any]]:
+    try:
+        return executor.submit(_run_pair, *arguments)
+    except BrokenExecutor as error:
+        failed: Future[dict[str, Any]] = Future()
+        failed.set_exception(error)
+        return failed
+
+
+def _run_pair(pair: Pair, out: Path, options: dict[str, Any]) -> dict[str, Any]:
+    """Runs on a worker, and returns the fields that it adds to the pair's row."""
+    try:
+        outcome = process_pair(pair, out, options)
+    except (EchoCancelError, OSError) as error:
+        return _failure(str(error))
+    figures = outcome.figures()
+    return {name: figures[name] for name in _FIGURES} | {
+        "message": ". ".join(outcome.warnings)
+    }
+
+
+def _settle(row: PairResult, future: Future[dict[str, Any]]) -> PairResult:
+    try:
+        return replace(row, **future.result())
+    except BrokenExecutor:
+        return replace(row, **_failure("a worker was killed; run the batch again"))
+    except Exception as error:  # whatever it is, the other pairs go on
+        return replace(row, **_failure(f"{type(error).__name__}: {error}"))
+
+
+def _failure(message: str) -> dict[str, Any]:
+    return {"status": "failed", "message": message, "out": "", "fingerprint": ""}

@@ -1,0 +1,74 @@
+"""Where the two sides of a call are, and how they line up."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from echocancel.errors import EchoCancelError
+from echocancel.files import alignment
+from echocancel.files.headerless import RawFormat
+from echocancel.files.reader import AudioReader, Track
+
+_ALIGNED_LAG_S = 0.01
+# Room for a drifting clock to shorten the lag without making it negative.
+_MAX_DRIFT, _MAX_DRIFT_ALLOWANCE_S = 300e-6, 0.5
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Two files, or one twice. Channels count from 1; None means all."""
+
+    far: Path
+    mic: Path
+    raw: RawFormat | None = None
+    far_channel: int | None = None
+    mic_channel: int | None = None
+
+
+def assign_channels(pair: Pair) -> Pair:
+    """If both sides are in one file, settle which channel is which."""
+    with AudioReader(pair.mic, pair.raw) as call, AudioReader(pair.far, pair.raw):
+        channels = call.channels if pair.far.samefile(pair.mic) else 1
+    far, mic = pair.far_channel, pair.mic_channel
+    if channels == 1 or (far and mic):
+        return pair
+    if channels > 2:
+        raise EchoCancelError(
+            f"{pair.mic} has {channels} channels; name the two sides with "
+            "--far-channel and --mic-channel"
+        )
+    if mic:
+        return replace(pair, far_channel=1 if mic == 2 else 2)
+    far = far or _find_far_channel(pair)
+    return replace(pair, far_channel=far, mic_channel=1 if far == 2 else 2)
+
+
+def _find_far_channel(pair: Pair) -> int:
+    with (
+        AudioReader(pair.mic, pair.raw, 1) as left,
+        AudioReader(pair.mic, pair.raw, 2) as right,
+    ):
+        direction = alignment.echo_direction(_scanned(left), _scanned(right))
+    if not direction:
+        raise EchoCancelError(
+            f"cannot tell which channel of {pair.mic} is the far end: they are "
+            "identical, or the echo goes both ways or neither; give --far-channel 1 "
+            "(left) or 2 (right), or the far end's own file with --far"
+        )
+    return 1 if direction > 0 else 2
+
+
+def find_offset(pair: Pair) -> tuple[float, float | None]:
+    """Seconds by which to delay the far end, and the stray lag that calls for it."""
+    with (
+        AudioReader(pair.far, pair.raw, pair.far_channel) as far,
+        AudioReader(pair.mic, pair.raw, pair.mic_channel) as mic,
+    ):
+        lag_s = alignment.find_stray_lag_s(_scanned(far), _scanned(mic))
+    if lag_s is None:
+        return 0.0, None
+    allowance_s = min(_MAX_DRIFT * mic.frames / mic.rate, _MAX_DRIFT_ALLOWANCE_S)
+    return round(lag_s - _ALIGNED_LAG_S - allowance_s, 3), lag_s
+
+
+def _scanned(reader: AudioReader) -> Track:
+    return Track(reader, alignment.RATE_HZ)

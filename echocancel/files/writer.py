@@ -1,0 +1,215 @@
+"""Output that appears whole or not at all, and never in place of an input."""
+
+import io
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import soundfile
+from numpy.typing import NDArray
+
+from echocancel.errors import EchoCancelError
+from echocancel.files.reader import AudioReader, Floats, describe, native_name
+
+_FORMATS = {
+    ".wav": "WAV",
+    ".flac": "FLAC",
+    ".ogg": "OGG",
+    ".oga": "OGG",
+    ".opus": "OGG",
+    ".mp3": "MP3",
+    ".aiff": "AIFF",
+    ".aif": "AIFF",
+    ".aifc": "AIFF",
+}
+_BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_24": 24, "PCM_32": 32}
+_LOSSY = ("VORBIS", "OPUS", "MPEG_LAYER_III")
+_WAV_MAX_BYTES = 0xFFFF0000
+_unfinished: set[Path] = set()
+
+
+def check_target(path: Path, others: Iterable[Path]) -> None:
+    """Refuse, before any work is done, a path that may not be written."""
+    for other in others:
+        both_exist = path.exists() and other.exists()
+        is_linked = both_exist and path.samefile(other)
+        if is_linked or os.path.realpath(path) == os.path.realpath(other):
+            raise EchoCancelError(
+                f"cannot write {path}: it would replace {other}; choose another name"
+            )
+    if path.exists() and not path.is_file():
+        kind = "a folder" if path.is_dir() else "a pipe or a device"
+        raise EchoCancelError(f"cannot write {path}: it is {kind}; give a file name")
+
+
+@contextmanager
+def whole_file(path: Path) -> Iterator[Path]:
+    """Yield a hidden file to fill, which takes the place of `path` if all goes well."""
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".echocancel-{os.urandom(6).hex()}.part")
+    _unfinished.add(draft)
+    try:
+        with _naming_errors(path):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            draft.touch(exist_ok=False)
+            with suppress(OSError):  # a private file stays private
+                draft.chmod(target.stat().st_mode | 0o600)
+        yield draft
+        with _naming_errors(path):
+            with draft.open("r+b") as file:
+                os.fsync(file.fileno())
+            draft.replace(target)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+        _unfinished.discard(draft)
+
+
+def discard_unfinished() -> None:
+    """For a process that is about to exit without unwinding."""
+    for draft in list(_unfinished):
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def _naming_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (FileExistsError, NotADirectoryError):
+        raise EchoCancelError(
+            f"cannot write {path}: a file is in its folder's place"
+        ) from None
+    except OSError as error:
+        raise EchoCancelError(f"cannot write {path}: {error.strerror}") from None
+
+
+class AudioWriter:
+    """Rounds and saturates floats itself, as libsndfile would scale or wrap them."""
+
+    def __init__(self, sound: soundfile.SoundFile) -> None:
+        self._sound = sound
+        self.frames = 0
+
+    def write(self, block: Floats) -> Floats:
+        """Write (frames, channels), and return it as it is stored."""
+        subtype = self._sound.subtype
+        stored: NDArray[Any]
+        if subtype in ("FLOAT", "DOUBLE"):
+            stored = block
+        elif subtype in _LOSSY:
+            stored = block = np.clip(block, -1, 1)
+        else:
+            bits = _BITS.get(subtype, 16)
+            scale = 2.0 ** (bits - 1)
+            block = np.clip(np.rint(block * scale), -scale, scale - 1) / scale
+            stored = (
+                (block * 2**31).astype("i4")
+                if bits > 16
+                else (block * 2**15).astype("i2")
+            )
+            if subtype in ("ULAW", "ALAW"):
+                block = _companded(subtype)[stored]
+        try:
+            self._sound.write(stored)
+        except AssertionError:  # how soundfile reports a short write
+            raise soundfile.SoundFileError from None
+        self.frames += len(block)
+        return block
+
+
+@contextmanager
+def write_like(mic: AudioReader, path: Path) -> Iterator[AudioWriter]:
+    """Write `path` with the mic's rate, channels and, where it can, encoding."""
+    container, subtype = _choose_encoding(mic, path)
+    endian = mic.endian if container == "RAW" else "FILE"
+    layout = (mic.rate, mic.channels, subtype, endian, container)
+    with whole_file(path) as draft:
+        try:
+            sound = soundfile.SoundFile(native_name(draft), "w", *layout)
+        except soundfile.LibsndfileError as error:
+            raise EchoCancelError(
+                f"cannot write {path} with {mic.channels} channel(s) at {mic.rate} Hz: "
+                f"{describe(error)}. A .wav file can hold any"
+            ) from None
+        try:
+            with sound:
+                yield (writer := AudioWriter(sound))
+            # libsndfile keeps quiet about an error in its last writes.
+            with draft.open("ab") as file:
+                size = file.tell()
+                file.write(bytes(1 << 12))
+                file.truncate(size)
+            if writer.frames and not size:
+                raise soundfile.SoundFileError
+        except (soundfile.SoundFileError, OSError):
+            raise EchoCancelError(
+                f"cannot write {path}: the disk is full, or refuses more data"
+            ) from None
+
+
+def _choose_encoding(mic: AudioReader, path: Path) -> tuple[str, str]:
+    suffix = path.suffix.lower()
+    container = _FORMATS.get(suffix)
+    if suffix == mic.path.suffix.lower() and (mic.format == "RAW" or not container):
+        container = mic.format
+    if container is None:
+        raise EchoCancelError(
+            f"cannot write {path}: its name must end in .wav, .flac, .ogg, .mp3 or "
+            ".aiff, or as the mic's does"
+        )
+    if container == "MP3":
+        return container, "MPEG_LAYER_III"
+    if container == "OGG":
+        is_opus = suffix == ".opus" or mic.subtype == "OPUS"
+        return container, "OPUS" if is_opus else "VORBIS"
+    if container == "WAV" and mic.format in ("WAVEX", "RF64"):
+        container = mic.format
+    twin = {"PCM_U8": "PCM_S8", "PCM_S8": "PCM_U8"}.get(mic.subtype)
+    deep = "PCM_24" if mic.subtype in ("PCM_32", "FLOAT", "DOUBLE") else None
+    kept = (
+        subtype
+        for subtype in (mic.subtype, twin, deep)
+        if subtype and subtype not in _LOSSY and _keeps_length(mic, container, subtype)
+    )
+    subtype = next(kept, "PCM_16")
+    sample_bits = {"FLOAT": 32, "DOUBLE": 64, **_BITS}.get(subtype, 16)
+    if mic.frames * mic.channels * sample_bits // 8 > _WAV_MAX_BYTES:
+        if container == "AIFF":
+            raise EchoCancelError(f"cannot write {path}: AIFF holds 4 GB; use .wav")
+        if container in ("WAV", "WAVEX"):
+            container = "RF64"
+    return container, subtype
+
+
+def _keeps_length(mic: AudioReader, container: str, subtype: str) -> bool:
+    """False too if a codec, such as ADPCM, would pad the last of its blocks."""
+    if not soundfile.check_format(container, subtype):
+        return False
+    if subtype.startswith("PCM_") or subtype in ("FLOAT", "DOUBLE", "ULAW", "ALAW"):
+        return True
+
+    def stored_frames(frames: int) -> int:
+        file, silence = io.BytesIO(), np.zeros((frames, mic.channels))
+        soundfile.write(file, silence, mic.rate, subtype, format=container)
+        return int(soundfile.info(io.BytesIO(file.getvalue())).frames)
+
+    try:
+        remainder = mic.frames % (2 * stored_frames(1)) or 2 * stored_frames(1)
+        return stored_frames(remainder) == remainder
+    except soundfile.SoundFileError:
+        return False
+
+
+@cache
+def _companded(subtype: str) -> Floats:
+    """What G.711 makes of each int16, indexed by it."""
+    file, layout = (
+        io.BytesIO(),
+        {"subtype": subtype, "format": "RAW", "samplerate": 8000},
+    )
+    soundfile.write(file, np.arange(1 << 16).astype("i2"), **layout)
+    return soundfile.read(io.BytesIO(file.getvalue()), channels=1, **layout)[0]

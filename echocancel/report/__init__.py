@@ -1,0 +1,1 @@
+"""What a run did, in words and as one self-contained HTML page."""

@@ -1,0 +1,117 @@
+"""A run's results in words, and the likely causes of poor cancellation."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from echocancel import limits
+from echocancel.files.process import Outcome
+from echocancel.files.timeline import STEPS_A_SECOND
+
+_GOOD_ERLE_DB = 15.0
+_SHORT_S = 3.0
+_STEPS_TO_JUDGE = 4
+_CUT_TAIL_SHARE = 0.01
+_BUSY_CHANGES_A_MINUTE = 6
+_NOTABLE_DRIFT_PPM = 10
+
+
+def summarise(outcome: Outcome, nmsd_db: float | None) -> dict[str, str]:
+    stats, timeline, pair = outcome.stats, outcome.timeline, outcome.pair
+    rows = {
+        "Audio": f"{outcome.seconds:.1f} s, {outcome.rate} Hz, "
+        f"{_count(outcome.channels, 'channel')}, {outcome.mode} mode"
+    }
+    if pair.far_channel and pair.mic_channel:
+        rows["Sides"] = (
+            f"far end on channel {pair.far_channel}, mic on {pair.mic_channel}"
+        )
+    if offset_s := outcome.offset_s:
+        way = "later" if offset_s > 0 else "earlier"
+        rows["Offset"] = (
+            f"far end moved {abs(offset_s):.3f} s {way}, to line the files up"
+        )
+    rows["ERLE"] = f"{timeline.erle_db:.1f} dB overall"
+    if (median_db := timeline.median_erle_db) is not None:
+        rows["ERLE"] += f", {median_db:.1f} dB median while the far end plays"
+    if nmsd_db is not None:
+        rows["NMSD"] = f"{nmsd_db:.1f} dB at the end"
+    rows["Delay"] = (
+        "no echo found" if stats.delay_ms is None else f"{stats.delay_ms:.1f} ms"
+    )
+    if abs(stats.drift_ppm) >= 1:
+        rows["Drift"] = f"{stats.drift_ppm:+.0f} ppm, corrected"
+    rows["Events"] = (
+        f"{_count(stats.rejected_impulses, 'impulse')} rejected, "
+        f"{_count(stats.path_changes, 'path change')}"
+    )
+    return rows
+
+
+def diagnose(outcome: Outcome) -> tuple[str, list[str]]:
+    """A verdict, and if it is poor, the causes that the run gives evidence of."""
+    timeline = outcome.timeline
+    median_db = timeline.median_erle_db
+    if median_db is not None and median_db >= _GOOD_ERLE_DB:
+        if outcome.warnings:
+            return "The level dropped well, but check the warnings.", []
+        return "The echo was cancelled well.", []
+    if median_db is None or not timeline.found_echo:
+        return "No echo was cancelled.", list(_short(outcome))
+    causes = [*_short(outcome), *_causes(outcome)]
+    curve_db = timeline.erle_curve_db
+    best_db = np.nanpercentile(curve_db, 85)
+    if best_db >= _GOOD_ERLE_DB:
+        verdict = "The level dropped well only part of the time."
+        causes.insert(
+            0,
+            f"ERLE reaches {best_db:.0f} dB at times. If the near end talks in the "
+            "dips, nothing is wrong: that voice is kept, and lowers the figure.",
+        )
+        return verdict, causes
+    causes.append(
+        "Much of the mic is no linear echo of the far end. Near-end talk and noise are "
+        "meant to stay. If you still hear echo, look for a speaker that distorts, or "
+        "for gain control, noise reduction or a lossy codec before the recording."
+    )
+    return "Cancellation was poor.", causes
+
+
+def _short(outcome: Outcome) -> Iterator[str]:
+    steps = np.isfinite(outcome.timeline.erle_curve_db).sum()
+    if 0 < (seconds := steps / STEPS_A_SECOND) < _SHORT_S:
+        yield f"The far end plays for only {seconds:.1f} s: too little to learn from."
+
+
+def _causes(outcome: Outcome) -> Iterator[str]:
+    rows, is_line = outcome.timeline.rows, outcome.mode == "line"
+    if outcome.offset_s > 0.2 * outcome.seconds:
+        yield (
+            f"The far recording lacks the first {outcome.offset_s:.1f} s, so the echo "
+            "in them stays."
+        )
+    energy = np.trim_zeros(outcome.echo_path) ** 2
+    if energy[-len(energy) // 8 :].sum() > _CUT_TAIL_SHARE * energy.sum():
+        yield "The echo outlasts the filter. " + (
+            f"Use --mode room for a loudspeaker, or up to {limits.MAX_TAPS} --taps."
+            if is_line
+            else f"Raise --tail-ms (to {limits.MAX_TAIL_MS})."
+        )
+    changes = outcome.stats.path_changes
+    if changes > max(2, _BUSY_CHANGES_A_MINUTE * outcome.seconds / 60):
+        yield (
+            f"The echo path changed {changes} times, and had to be learned again: a "
+            "device moved, or audio was dropped."
+        )
+    found = np.flatnonzero(np.isfinite(rows["delay_ms"]))
+    if is_line and len(found) > _STEPS_TO_JUDGE:
+        slope = np.polyfit(found / STEPS_A_SECOND, rows["delay_ms"][found], 1)[0]
+        if _NOTABLE_DRIFT_PPM < abs(1000 * slope) < 500:
+            yield (
+                f"The delay drifts by {abs(1000 * slope):.0f} ppm, as between two "
+                "clocks. Only --mode room corrects that."
+            )
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
