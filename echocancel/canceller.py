@@ -93,7 +93,7 @@ class EchoCanceller:
 
     @property
     def echo_path(self) -> Floats:
-        """The learned impulse response at `rate`, with the bulk delay as leading zeros."""
+        """The learned impulse response at `rate`; its bulk delay is leading zeros."""
         with self._lock:
             return self._chains[0].echo_path
 
@@ -175,7 +175,7 @@ def cancel(
 ) -> Audio:
     """Return `mic` without the echo of `far`: as long as `mic`, and aligned with it.
 
-    `far` is cut or padded with silence to that length. See `EchoCanceller` for the rest.
+    `far` is cut or padded to that length. See `EchoCanceller` for the rest.
     """
     far, mic = check_audio("far", far), check_audio("mic", mic)
     canceller = EchoCanceller(

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from echocancel.chains.base import Chain, Settings
-from echocancel.filters.line import LineFilter
 from echocancel.filters.linalg import Floats
+from echocancel.filters.line import LineFilter
 from echocancel.stages import tone
 from echocancel.stages.nlp import NonlinearProcessor
 from echocancel.stats import Stats, ToneState

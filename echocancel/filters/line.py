@@ -25,11 +25,17 @@ _INITIAL_VARIANCE = 0.01  # P₀
 _FRAME_FORGETTING = 1 - 1e-5 * FRAME  # λ = 0.99999 a sample
 _SILENT_POWER = 1e-20
 # No sample is trusted beyond this far-end-to-noise ratio, which bounds R's condition.
-_NOISE_FLOOR = 1e-10
+_NOISE_FLOOR = 1e-8
+_FAR_PEAK_DECAY = 0.98
+# An error this far under the echo is no path change, and no impulse worth counting.
+_CHANGE_SHARE = 1e-4
+_IMPULSE_SHARE = 0.03
+_IMPULSE_RISE = 100.0
 
 _WINS_TO_REOPEN = 5
 _SAMPLES_KEPT_ON_REOPENING = 16
 _YOUNG_FRAMES = 64
+_BLIND_FRAMES = 16  # until then, the echo itself looks like impulses
 
 # Solve again when the data has grown by a twelfth, or the information by a fifth.
 _AGE_PER_SOLVE = 12
@@ -47,6 +53,7 @@ _SCALARS = np.dtype(
         ("filled", np.int64),
         ("far_memory", HIGH_PASS),
         ("mic_memory", HIGH_PASS),
+        ("far_peak", float),
         ("noise_power", float),
         ("best_q", float),
         ("forgetting", float),  # λ, gathered since the last solve
@@ -175,20 +182,22 @@ def _weigh_frame(state: _State) -> tuple[float, float]:
     for n in range(len(far) - FRAME, len(far)):
         far[n] = high_pass(now["far_memory"], state.far[n])
     far_power = linalg.dot(far, far) / len(far)
-    floor = max(_NOISE_FLOOR * far_power, _SILENT_POWER)
+    now["far_peak"] = max(far_power, _FAR_PEAK_DECAY * now["far_peak"], _SILENT_POWER)
+    floor = _NOISE_FLOOR * now["far_peak"]
     state.echo[:] = 0.0
     linalg.add_correlation(state.echo, state.weights, far)
+    loud = _IMPULSE_SHARE * linalg.dot(state.echo, state.echo) / FRAME
     mean_q = 0.0
     for block in range(BLOCKS):
         at = block * BLOCK
         mic, echo, error = state.mic[at : at + BLOCK], state.echo[at:], state.error[at:]
-        q, now["noise_power"], impulse = weigh_block(
+        impulse = max(loud, _IMPULSE_RISE * now["noise_power"])
+        q, now["noise_power"], outlier = weigh_block(
             now["mic_memory"], mic, echo, error, now["noise_power"], floor
         )
-        # Digital silence is a muted or missing mic, not proof that there is no echo.
-        state.q[block] = q if linalg.dot(mic, mic) > 0 else 0.0
+        state.q[block] = q
         mean_q += state.q[block] / BLOCKS
-        now["impulses"] += impulse and now["frames_open"] > _YOUNG_FRAMES // 4
+        now["impulses"] += outlier > impulse and now["frames_open"] > _BLIND_FRAMES
     return far_power, mean_q
 
 
@@ -199,6 +208,8 @@ def _learn(
     """Add the frame to the equations, and forget as need be. True if a solve is due."""
     now = state.scalars[0]
     won = shadow_wins(shadow, state.filtered_far, state.error)
+    echo_energy = linalg.dot(state.echo, state.echo)
+    won &= linalg.dot(state.error, state.error) > _CHANGE_SHARE * echo_energy
     now["shadow_wins"] = now["shadow_wins"] + 1 if won else 0
     if now["shadow_wins"] >= _WINS_TO_REOPEN:
         kept = _SAMPLES_KEPT_ON_REOPENING * q * far_power

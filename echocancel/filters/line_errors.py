@@ -53,44 +53,31 @@ def weigh_block(
     mic: Floats,
     echo: Floats,
     error: Floats,
-    noise: float,
+    noise_power: float,
     floor: float,
-) -> tuple[float, float, bool]:
+) -> tuple[float, float, float]:
     """Fill `error` with high-passed `mic` minus `echo`, for one block.
 
-    Returns the block's weight q, the new noise power and whether it held an impulse.
+    Returns the block's weight q, the new noise power and the largest outlier's power.
     """
     saved = memory["a1"], memory["a2"], memory["b1"], memory["b2"]
-    q, after, clicks = _sweep(
-        memory, mic, echo, error, noise, floor, _CLICK_POWER_RATIO
-    )
-    if clicks <= _MAX_CLICKS:
-        return q, after, clicks > 0
-    memory["a1"], memory["a2"], memory["b1"], memory["b2"] = saved
-    q, after, _ = _sweep(memory, mic, echo, error, noise, floor, math.inf)
-    return q, after, True
-
-
-@helper
-def _sweep(
-    memory: np.void,
-    mic: Floats,
-    echo: Floats,
-    error: Floats,
-    noise: float,
-    floor: float,
-    click_ratio: float,
-) -> tuple[float, float, int]:
-    clicks, inverse_q = 0, 0.0
-    for n in range(BLOCK):
-        noise = max(noise, floor)
-        e = mic[n] + memory["a1"] + memory["b1"] - echo[n]
-        if e * e > click_ratio * noise:
-            high_pass(memory, mic[n] - e)
-            clicks, e = clicks + 1, 0.0
-        else:
-            high_pass(memory, mic[n])
-        error[n] = e
-        inverse_q += 1 / power_weight(e * e, noise)
-        noise = track_noise_power(e * e, noise)
-    return BLOCK / inverse_q, noise, clicks
+    outlier, varies = 0.0, False
+    for click_ratio in (_CLICK_POWER_RATIO, math.inf):
+        memory["a1"], memory["a2"], memory["b1"], memory["b2"] = saved
+        noise, clicks, inverse_q = noise_power, 0, 0.0
+        for n in range(BLOCK):
+            noise = max(noise, floor)
+            sample = mic[n]
+            varies |= sample != mic[0]
+            e = sample + memory["a1"] + memory["b1"] - echo[n]
+            if e * e > click_ratio * noise:
+                outlier = max(outlier, e * e)
+                clicks, sample, e = clicks + 1, sample - e, 0.0
+            high_pass(memory, sample)
+            error[n] = e
+            inverse_q += 1 / power_weight(e * e, noise)
+            noise = track_noise_power(e * e, noise)
+        if clicks <= _MAX_CLICKS:
+            break
+    # A flat mic is muted, missing or clipped: no proof that there is no echo.
+    return BLOCK / inverse_q if varies else 0.0, noise, outlier

@@ -83,7 +83,7 @@ def forget(eq: NormalEquations, factor: float) -> None:
 
 @helper
 def assemble(eq: NormalEquations, precision: Floats) -> None:
-    """Put R + diag(precision) in `upper`, with `precision` raised to keep it definite."""
+    """Put R + diag(precision) in `upper`."""
     taps = len(eq.first_row)
     row = eq.upper[0]
     for j in range(taps):
@@ -96,5 +96,4 @@ def assemble(eq: NormalEquations, precision: Floats) -> None:
             row[j] = above[j] + change[j]
         largest = max(largest, row[0])
     for i in range(taps):
-        precision[i] += _RELATIVE_LOADING * largest
-        eq.upper[i, i] += precision[i]
+        eq.upper[i, i] += precision[i] + _RELATIVE_LOADING * largest

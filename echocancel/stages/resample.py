@@ -63,7 +63,7 @@ def _interpolate(
 
 
 class Resampler:
-    """Output sample k is the input at time k / rate_out, given as soon as it is known."""
+    """Output sample k is the input at time k / rate_out, given once it is known."""
 
     def __init__(self, rate_in: int, rate_out: int, max_block_samples: int) -> None:
         self._rate_in, self._rate_out = rate_in, rate_out
