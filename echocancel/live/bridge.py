@@ -75,6 +75,10 @@ class Bridge:
                 self._end_window()
             return block
 
+    def close(self) -> None:
+        """Free the resampler: soxr complains at exit if a hung stream holds it."""
+        self._resampler = None
+
     def _end_window(self) -> None:
         excess = int(self._low) - self._margin
         self._clocks.update(self._window_frames / self._rate_out, excess / self._margin)

@@ -40,6 +40,10 @@ class Player:
         while not self._is_read and not sleep_or_end(_REFILL_S):
             self._refill()
 
+    def close(self) -> None:
+        """Free the file's resampler, as `Bridge.close` does."""
+        self._blocks = chain()
+
     def _refill(self) -> None:
         for block in self._blocks:
             self._ready.append(block)

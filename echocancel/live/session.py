@@ -1,8 +1,10 @@
 """A canceller running on a sound card, as a context manager."""
 
+import re
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack
+from os import PathLike
 from pathlib import Path
 from time import monotonic
 from typing import Any, Self
@@ -68,9 +70,10 @@ class LiveSession:
         check_number("block_ms", block_ms, limits.MIN_BLOCK_MS, limits.MAX_BLOCK_MS)
         if on_clean is not None and not callable(on_clean):
             raise EchoCancelError(f"on_clean must be a function, not {on_clean!r}")
-        self._play = None if play is None else Path(play)
-        self._record = None if record is None else Path(record)
-        self._check_play_survives()
+        self._play = _optional_path("play", play)
+        self._record = _optional_path("record", record)
+        if self._play:
+            _check_play(self._play, self._record)
         self._seconds, self._duplex = seconds, duplex
         self._ports = wiring.choose_ports(mic, speaker, far_in, clean_out)
         self.canceller = _warmed_up(EchoCanceller(self._ports.mic.rate, **options))
@@ -139,15 +142,6 @@ class LiveSession:
             stats=self.canceller.stats,
         )
 
-    def _check_play_survives(self) -> None:
-        if self._play and self._record and self._play.exists():
-            for path in (self._record / name for name in recorder.NAMES):
-                if path.exists() and path.samefile(self._play):
-                    raise EchoCancelError(
-                        f"recording would replace {self._play}, which is to be played; "
-                        "record to another folder"
-                    )
-
     def _start(self) -> None:
         engine, ports = self._engine, self._ports
         if ports.speaker and not ports.far_in:
@@ -156,8 +150,11 @@ class LiveSession:
                 reader = self._resources.enter_context(AudioReader(self._play))
             rate, repeat = ports.speaker.rate, self._seconds is not None
             self._player = Player(reader, rate, engine.block_frames(rate), repeat)
+            self._resources.callback(self._player.close)
             self._run_beside(self._player.run)
         self._streams = wiring.wire(engine, ports, self._player, self._duplex)
+        for bridge in engine.bridges:
+            self._resources.callback(bridge.close)
         self._streams[0].on_time = engine.gauges.add_time
         for stream in self._streams:
             stream.open(engine.block_frames(stream.ports[0].rate))
@@ -228,6 +225,28 @@ class LiveSession:
         error, self._error = self._error, None
         if error:
             raise error
+
+
+def _optional_path(name: str, value: object) -> Path | None:
+    if value is None:
+        return None
+    if not isinstance(value, str | PathLike):
+        raise EchoCancelError(f"{name} must be a path, not {type(value).__name__}")
+    return Path(value)
+
+
+def _check_play(play: Path, record: Path | None) -> None:
+    for name in recorder.NAMES if play.exists() else ():
+        if record and (record / name).exists() and play.samefile(record / name):
+            raise EchoCancelError(
+                f"recording would replace {play}, which is to be played; "
+                "record to another folder"
+            )
+    try:
+        AudioReader(play).close()  # refuse it now, and not after compiling
+    except EchoCancelError as error:  # only `process` has flags for headerless files
+        advice = re.sub(r"give --raw-.*", "convert it to WAV", str(error))
+        raise EchoCancelError(advice) from None
 
 
 def _warmed_up(canceller: EchoCanceller) -> EchoCanceller:

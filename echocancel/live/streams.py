@@ -9,6 +9,7 @@ from echocancel.errors import EchoCancelError
 from echocancel.live import portaudio
 from echocancel.live.devices import Port
 
+_ALSA_BUFFER_BLOCKS = 3
 _FIRST_CALLBACK_S = 5.0  # Bluetooth devices are slow to start
 _STALL_S = 1.7
 _CLOSE_S = 1.0
@@ -33,6 +34,10 @@ class Stream:
         sounddevice, ports = portaudio.load(), self.ports
         kind = "Stream" if len(ports) == 2 else f"{ports[0].direction.title()}Stream"
 
+        # ALSA's "low" leaves a callback one block of slack, too little for Python.
+        is_alsa = ports[0].device.host_api == "ALSA"
+        latency = _ALSA_BUFFER_BLOCKS * frames / ports[0].rate if is_alsa else "low"
+
         def open_native() -> None:
             indices, channels = zip(
                 *((port.device.index, port.channels) for port in ports), strict=True
@@ -44,7 +49,7 @@ class Stream:
                     device=indices if len(ports) == 2 else indices[0],
                     channels=channels if len(ports) == 2 else channels[0],
                     dtype="float32",
-                    latency="low",
+                    latency=latency,
                     dither_off=True,
                     callback=self._callback,
                 )

@@ -72,8 +72,7 @@ def wire(
     far = source
     if not speaker:
         return [Stream([mic], _listen(engine, far)), *others]
-    shares_host = mic.device.host_api == speaker.device.host_api
-    if duplex and shares_host and mic.rate == speaker.rate:
+    if duplex and can_share_a_stream(mic, speaker):
 
         def play_and_cancel(block: Samples, out: Samples, now_s: float) -> None:
             engine.cancel(engine.play(far, out, now_s), block[:, 0], now_s)
@@ -84,6 +83,16 @@ def wire(
         [speaker], lambda out, now: heard.push(engine.play(far, out, now), now)
     )
     return [Stream([mic], _listen(engine, heard)), *others, plays]
+
+
+def can_share_a_stream(mic: Port, speaker: Port) -> bool:
+    # Through ALSA's PulseAudio plugin, an underrun stops a duplex stream for good.
+    has_plugin = any(
+        device.host_api == "ALSA" and "(hw:" not in device.name
+        for device in (mic.device, speaker.device)
+    )
+    shares_host = mic.device.host_api == speaker.device.host_api
+    return shares_host and mic.rate == speaker.rate and not has_plugin
 
 
 def _listen(engine: Engine, heard: Source) -> Callable[[Samples, float], None]:

@@ -1,0 +1,295 @@
+"""What happens around echocancel on the virtual card. `test_live_card.py` judges it.
+
+    scripts/virtual-card python tests/live_scenes.py SCENE VARIANT
+
+Each scene leaves its evidence in the current folder. Scenes count time in samples,
+because the card's clock slows down on a busy machine.
+"""
+
+import json
+import os
+import pty
+import re
+import signal
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from queue import SimpleQueue
+
+import numpy as np
+import soundfile
+import soxr
+
+from echocancel.evaluation.samples import far_speech, near_speech
+
+RATE = int(os.environ.get("VIRTUAL_CARD_RATE", 48000))
+BLOCK = RATE // 100
+TALK_S = (5, 7)  # when the near end talks
+JUMP_S = (4, 9)  # when the round trip grows, and when it shrinks
+STALL_S = 4
+DEVICES = ("--mic", "microphone", "--speaker", "speaker")
+COMMAND = (sys.executable, "-m", "echocancel")
+
+
+def near_end():
+    """Narrow enough for line mode to carry all of it."""
+    speech = soxr.resample(soxr.resample(near_speech(8000), 8000, 6400), 6400, RATE)
+    return speech[: (TALK_S[1] - TALK_S[0]) * RATE]
+
+
+class Live:
+    """`echocancel live`, recording into the current folder."""
+
+    def __init__(self, *flags, record="."):
+        self._mic = Path(record, "mic.wav")
+        command = [*COMMAND, "live", "--json", "--record", record, *flags]
+        with Path("stdout").open("w") as out, Path("stderr").open("w") as err:
+            self.process = subprocess.Popen(command, stdout=out, stderr=err)
+
+    def wait_for(self, seconds):
+        while not self._mic.exists() or self._mic.stat().st_size < 4 * RATE * seconds:
+            assert self.process.poll() is None, Path("stderr").read_text()
+            time.sleep(0.02)
+        return self
+
+    def finish(self, stop=None):
+        if stop:
+            self.process.send_signal(stop)
+        start_s = time.monotonic()
+        status = self.process.wait()
+        return {"status": status, "took_s": time.monotonic() - start_s}
+
+
+def exchange(seconds, source=None, **signals):
+    """Play each signal into the device of its name, in step, and record `source`."""
+    import sounddevice
+
+    heard, streams, done = [], [], threading.Event()
+    started = threading.Event()
+    position = 0
+
+    def lead(block, *_):
+        nonlocal position
+        heard.append(block[:, 0].copy())
+        position += BLOCK * started.is_set()
+        if position >= seconds * RATE:
+            done.set()
+
+    def player(sound):
+        blocks = iter(np.pad(sound, (0, -len(sound) % BLOCK)).reshape(-1, BLOCK, 1))
+
+        def play(out, *_):
+            out[:] = next(blocks, 0) if position else 0
+
+        return play
+
+    options = {"blocksize": BLOCK, "channels": 1, "samplerate": RATE}
+    streams.append(sounddevice.InputStream(device=source, callback=lead, **options))
+    for name, sound in signals.items():
+        streams.append(
+            sounddevice.OutputStream(device=name, callback=player(sound), **options)
+        )
+    for stream in streams:
+        stream.start()
+    started.set()
+    done.wait()
+    for stream in streams:
+        stream.close()
+    return np.concatenate(heard)
+
+
+def talker():
+    return np.pad(near_end(), (TALK_S[0] * RATE, 0))
+
+
+def try_it(mode, *flags):
+    soundfile.write("song.flac", far_speech(22050)[: 7 * 22050, None] * [1, 0.5], 22050)
+    live = Live(*DEVICES, "--play", "song.flac", "--mode", mode, *flags).wait_for(0.01)
+    exchange(TALK_S[1], near_end=talker())
+    return live.finish()
+
+
+def no_duplex(mode):
+    return try_it(mode, "--no-duplex")
+
+
+def call(mode, monitor=False):
+    routes = ("--far-in", "far_record", "--clean-out", "clean_play")
+    live = Live(*DEVICES[: 2 if monitor else 4], *routes, "--mode", mode).wait_for(0.01)
+    far = far_speech(RATE)
+    outputs = {"far_play": far, "near_end": talker()} | {"speaker": far * monitor}
+    sent = exchange(TALK_S[1] + 0.5, "clean_record", **outputs)
+    soundfile.write("sent.wav", sent, RATE, "FLOAT")
+    return live.finish(signal.SIGINT)
+
+
+def monitor(mode):
+    return call(mode, monitor=True)
+
+
+def agent(mode):
+    """The application owns the streams, and speaks in bursts with a pause between."""
+    import sounddevice
+
+    from echocancel import EchoCanceller
+
+    canceller = EchoCanceller(RATE, mode)
+    far, near = far_speech(RATE), talker()
+    to_speak, heard, to_say = [], SimpleQueue(), iter(near.reshape(-1, BLOCK))
+
+    def sound_card(mic, speaker, *_):
+        speaker[:, 0] = (to_speak.pop(0) if to_speak else 0) + next(to_say, 0)
+        heard.put(mic[:, 0].copy())
+
+    def speak(part):
+        canceller.playback(part)
+        to_speak.extend(part.reshape(-1, BLOCK))
+
+    # At each time: what to say. The first is over before the second comes.
+    bursts = {0.2: far[:RATE], 1.5: far[RATE : 3 * RATE], 2.5: far[3 * RATE : 8 * RATE]}
+    rng, mic, out, waiting = np.random.default_rng(0), [], [], np.zeros(0, "f4")
+    with sounddevice.Stream(
+        RATE, BLOCK, ("microphone", "speaker"), 1, callback=sound_card
+    ):
+        while (seconds := sum(map(len, mic)) / RATE) < TALK_S[1] + 0.5:
+            if bursts and min(bursts) <= seconds:
+                threading.Thread(target=speak, args=[bursts.pop(min(bursts))]).start()
+            size = rng.integers(1, 3 * BLOCK)
+            while len(waiting) < size:
+                waiting = np.append(waiting, heard.get())
+            mic.append(waiting[:size])
+            out.append(canceller.capture(mic[-1]))
+            waiting = waiting[size:]
+    aligned = np.concatenate(out)[canceller.latency_samples :]
+    soundfile.write("mic.wav", np.concatenate(mic)[: len(aligned)], RATE, "FLOAT")
+    soundfile.write("out.wav", aligned, RATE, "FLOAT")
+    return asdict(canceller.stats)
+
+
+def jumps(mode):
+    """The speaker's sound takes a detour, which changes its length twice."""
+    import sounddevice
+
+    blocks = []
+
+    def detour(played, onward, *_):
+        blocks.append(played.copy())
+        first = next((n for n, block in enumerate(blocks) if block.any()), len(blocks))
+        lag = (1, 35, 8)[np.searchsorted(JUMP_S, (len(blocks) - first) / 100)]
+        onward[:] = blocks[-min(lag, len(blocks))] / 2
+
+    with sounddevice.Stream(RATE, BLOCK, ("far_record", "speaker"), 1, callback=detour):
+        flags = ("--mic", "microphone", "--speaker", "far_play", "--mode", mode)
+        return Live(*flags, "--linear", "--seconds", str(JUMP_S[1] + 5)).finish()
+
+
+def stall(mode):
+    live = Live(*DEVICES, "--mode", mode, "--linear", "--seconds", str(STALL_S + 5))
+    live.wait_for(STALL_S - 0.3).process.send_signal(signal.SIGSTOP)
+    time.sleep(2.5)  # the server gives up on a callback after 2 s
+    live.process.send_signal(signal.SIGCONT)
+    return live.finish()
+
+
+def interrupted(name):
+    return Live(*DEVICES).wait_for(1).finish(signal.Signals[name])
+
+
+def server_gets(name):
+    soundfile.write("song.wav", far_speech(16000), 16000)
+    live = Live(*DEVICES, "--play", "song.wav", "--clean-out", "clean_play").wait_for(1)
+    os.kill(int(os.environ["VIRTUAL_CARD_PID"]), signal.Signals[name])
+    return live.finish()
+
+
+def interrupted_after_server_gets(name):
+    live = Live(*DEVICES).wait_for(1)
+    os.kill(int(os.environ["VIRTUAL_CARD_PID"]), signal.Signals[name])
+    time.sleep(0.2)
+    return live.finish(signal.SIGINT)
+
+
+def full_disk(_):
+    Path("disk").mkdir()
+    size_bytes = 3 * 4 * RATE * 2  # two seconds
+    mount = ["mount", "-t", "tmpfs", "-o", f"size={size_bytes}", "tmpfs", "disk"]
+    subprocess.run(mount, check=True)  # in the card's own mount namespace
+    result = Live(*DEVICES, record="disk").wait_for(1.7).finish()
+    for path in Path("disk").iterdir():
+        Path(path.name).write_bytes(path.read_bytes())
+    return result
+
+
+def callback_raises(_):
+    from echocancel import EchoCancelError, LiveSession
+
+    times_s = []
+
+    def on_clean(_):
+        times_s.append(time.monotonic())
+        if len(times_s) > 110:
+            raise KeyError("oops")
+
+    try:
+        with LiveSession(mic="microphone", record=".", on_clean=on_clean) as session:
+            session.wait()
+    except EchoCancelError as error:
+        Path("stderr").write_text(f"{error}; caused by {error.__cause__!r}")
+    return {"status": 1, "took_s": time.monotonic() - times_s[-1]}
+
+
+def defaults_on_a_terminal(_):
+    ours, theirs = pty.openpty()
+    command, shown = [*COMMAND, "live", "--seconds", "1", "--record", "."], b""
+    with Path("stdout").open("w") as out:
+        env = os.environ | {"TERM": "xterm", "PYTHONUTF8": "1"}
+        process = subprocess.Popen(command, stdout=out, stderr=theirs, env=env)
+    os.close(theirs)
+    with suppress(OSError):  # how a terminal ends
+        while data := os.read(ours, 4096):
+            shown += data
+    Path("stderr").write_bytes(shown)
+    return {"status": process.wait()}
+
+
+def mistakes(_):
+    """Each runs in this process; a traceback would fail the scene."""
+    from contextlib import redirect_stderr, redirect_stdout
+    from io import StringIO
+
+    from echocancel.cli import main
+
+    Path("mic.wav").write_text("an earlier recording")
+    results = {}
+    for line in (
+        "devices",
+        "devices --json",
+        "live --record . --mic nonesuch",
+        "live --record . --speaker play",
+        "live --record . --mic microphone --far-in 4",
+        "live --record . --play missing.wav",
+        "live --record . --play mic.wav",
+        "live --record mic.wav",
+    ):
+        with redirect_stdout(StringIO()) as text, redirect_stderr(text):
+            results[line] = (main(line.split()), text.getvalue())
+    return results
+
+
+def manual(_):
+    page = Path(__file__).parent.parent / "docs" / "live.md"
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    namespace = {}
+    for block in blocks:
+        exec(block, namespace)
+    return {"blocks": len(blocks)}
+
+
+if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's & ignores it
+    scene, variant = sys.argv[1:]
+    Path("result.json").write_text(json.dumps(globals()[scene](variant)))

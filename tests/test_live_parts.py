@@ -1,0 +1,201 @@
+"""The parts of live mode that need no sound card."""
+
+import os
+import subprocess
+import sys
+import threading
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import soundfile
+
+from echocancel import EchoCancelError, LiveSession
+from echocancel.files.reader import AudioReader
+from echocancel.live import devices, portaudio, recorder
+from echocancel.live.devices import Device, Port, choose_format, find_device
+from echocancel.live.player import Player
+from echocancel.live.status import Gauges
+from echocancel.live.wiring import can_share_a_stream
+
+WINDOWS = [
+    Device(0, "Microphone (USB)", "MME", 1, 0, 44100, True, False),
+    Device(1, "Microphone (USB) 2", "MME", 1, 0, 44100, False, False),
+    Device(2, "Speakers (USB)", "MME", 0, 2, 44100, False, True),
+    Device(3, "Microphone (USB)", "Windows WASAPI", 1, 0, 48000, False, False),
+    Device(4, "Speakers (USB)", "Windows WASAPI", 0, 2, 48000, False, False),
+]
+
+
+@pytest.mark.parametrize(
+    ("name", "direction", "index"),
+    [
+        (None, "input", 0),
+        (None, "output", 2),
+        (3, "input", 3),
+        (" 3", "input", 3),
+        ("microphone (usb)", "input", 0),
+        ("usb", "output", 2),
+        ("speak WASAPI", "output", 4),
+    ],
+)
+def test_a_device_is_found(name, direction, index):
+    assert find_device(WINDOWS, name, direction, "mic").index == index
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        (None, "no default input device"),
+        (9, "no device matches 9"),
+        (-1, "no device matches -1"),
+        ("", "no device matches ''"),
+        ("speakers", "has no input"),
+        ("micro", "matches several devices"),
+    ],
+)
+def test_a_wrong_name_is_explained(name, message):
+    with pytest.raises(EchoCancelError, match=message):
+        find_device(WINDOWS[1:], name, "input", "mic")
+
+
+def test_a_device_opens_in_a_format_that_it_accepts(monkeypatch):
+    def check(index, channels, dtype, samplerate):
+        if (index, channels, samplerate) != (0, 2, 16000):
+            raise LookupError("Invalid sample rate")
+
+    card = SimpleNamespace(check_input_settings=check, PortAudioError=LookupError)
+    monkeypatch.setattr(portaudio, "load", lambda: card)
+    port = choose_format(WINDOWS[0], "input", wish_hz=8000)
+    assert (port.rate, port.channels) == (16000, 2)
+    with pytest.raises(EchoCancelError, match=r"no input format \(Invalid sample rate"):
+        choose_format(WINDOWS[1], "input")
+
+
+@pytest.mark.parametrize(
+    ("name", "host_api", "rate", "shares"),
+    [
+        ("HDA Intel (hw:0,0)", "ALSA", 48000, True),
+        ("HDA Intel (hw:0,0)", "ALSA", 44100, False),
+        ("pulse", "ALSA", 48000, False),
+        ("system", "JACK", 48000, False),
+    ],
+)
+def test_duplex_is_used_only_where_it_works(name, host_api, rate, shares):
+    mic = Device(0, "USB (hw:1,0)", "ALSA", 1, 0, 48000, True, False)
+    speaker = Device(1, name, host_api, 0, 2, rate, False, True)
+    ports = Port(mic, "input", 48000, 1), Port(speaker, "output", rate, 2)
+    assert can_share_a_stream(*ports) == shares
+
+
+def test_no_device_at_all(monkeypatch):
+    card = SimpleNamespace(
+        query_devices=list,
+        query_hostapis=list,
+        default=SimpleNamespace(device=(-1, -1)),
+    )
+    monkeypatch.setattr(portaudio, "load", lambda: card)
+    with pytest.raises(
+        EchoCancelError, match=r"no sound device was found\. Connect one"
+    ):
+        devices.list_devices()
+
+
+@pytest.mark.parametrize(
+    ("command", "status"), [("devices", 1), ("live", 1), ("live --help", 0)]
+)
+def test_without_portaudio(tmp_path, command, status):
+    (tmp_path / "sounddevice.py").write_text("raise OSError('library not found')")
+    done = subprocess.run(
+        [sys.executable, "-m", "echocancel", *command.split()],
+        cwd=Path(__file__).parent.parent,
+        env=os.environ | {"PYTHONPATH": str(tmp_path)},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == status
+    assert len(done.stderr.splitlines()) == status
+    assert ("apt install libportaudio2" in done.stderr) == bool(status)
+
+
+def test_a_sound_system_that_does_not_answer(monkeypatch):
+    monkeypatch.setattr(portaudio, "_OPEN_DEADLINE_S", 0.01)
+    monkeypatch.setattr(sys, "platform", "linux")
+    answer = threading.Event()
+    with pytest.raises(EchoCancelError, match="restart the sound server"):
+        portaudio.call(answer.wait)
+    answer.set()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"play": "a.wav", "far_in": 1}, "either play or far_in"),
+        ({"seconds": 0}, "seconds must be a number from"),
+        ({"seconds": float("nan")}, "seconds must be a number from"),
+        ({"block_ms": 1000}, "block_ms must be a number from 2 to 100"),
+        ({"on_clean": []}, "on_clean must be a function"),
+        ({"play": np.zeros(8)}, "play must be a path"),
+        ({"record": True}, "record must be a path"),
+        ({"play": __file__}, "headerless, convert it to WAV$"),
+    ],
+)
+def test_wrong_arguments_are_refused_before_any_device_is_touched(options, message):
+    with pytest.raises(EchoCancelError, match=message):
+        LiveSession(**options)
+
+
+def test_a_file_is_played_as_a_card_can_play_it(tmp_path):
+    sound = [[0.25, 0.75], [3, 3], [np.nan, 0]]
+    soundfile.write(tmp_path / "a.wav", sound, 8000, "FLOAT")
+    with AudioReader(tmp_path / "a.wav") as reader:
+        player = Player(reader, 8000, 80, repeat=False)
+    blocks = []
+    while not player.ended:
+        blocks.append(player.pull(80, 0.0))
+    assert np.concatenate(blocks).tolist() == [0.5, 1] + [0] * (78 + 8000)
+
+
+def test_recordings_are_aligned_and_equally_long(tmp_path):
+    signal = np.arange(400, dtype="f4")
+    recording = recorder.Recorder(tmp_path / "new", 8000, latency_samples=100)
+    for block in signal.reshape(-1, 80):
+        recording.add(-block, block, block - 100)
+    recording.run(lambda _: True)
+    far, mic, out = (soundfile.read(tmp_path / "new" / n)[0] for n in recorder.NAMES)
+    assert (-far).tolist() == mic.tolist() == out.tolist() == list(range(300))
+
+
+def test_a_disk_that_falls_behind_does_not_fill_the_memory(tmp_path):
+    recording, second = recorder.Recorder(tmp_path, 8000, 0), np.zeros(8000, "f4")
+    with pytest.raises(EchoCancelError, match="cannot keep up"):
+        for _ in range(60):
+            recording.add(second, second, second)
+    recording.run(lambda _: True)
+    assert soundfile.info(tmp_path / "out.wav").duration == 31
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs sparse files")
+@pytest.mark.parametrize(("frames", "kind"), [(5, "WAV"), (2**30 + 5, "RF64")])
+def test_a_recording_is_valid_before_it_is_closed(tmp_path, frames, kind):
+    wav = recorder.FloatWav(tmp_path / "a.wav", 48000)
+    wav.frames = frames
+    wav.append(np.array([0.5, -0.25]))
+    with soundfile.SoundFile(tmp_path / "a.wav") as file:
+        assert (file.format, file.frames) == (kind, frames + 2)
+        file.seek(frames)
+        assert file.read().tolist() == [0.5, -0.25]
+    wav.close(0)
+
+
+def test_gauges():
+    gauges, block = Gauges(0.01), np.full(480, 0.1, "f4")
+    for number in range(1000):
+        gauges.add_audio(0 * block, block, block / 100)
+        gauges.add_time(0.001 if number % 50 else 0.004)
+    gauges.add_audio(block, np.nan * block, block)
+    assert gauges.levels_dbfs == pytest.approx([-120, -20, -60], abs=0.01)
+    assert gauges.erle_db == pytest.approx(40, abs=0.01)
+    assert gauges.callback_p99_ms == pytest.approx(4, abs=0.03)
+    assert gauges.cpu_load == pytest.approx(0.1, abs=0.01)
