@@ -43,7 +43,7 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from echocancel.cli.workers import worker_pool
+    from echocancel.cli.workers import WorkerPool
     from echocancel.files.batch import SUMMARY_NAME, count_cores, process_folder
 
     def on_result(result: "PairResult", count: int, total: int) -> None:
@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
             tell(f"{kind}: {result.name}: {result.message}")
         progress.update(count, total)
 
-    with worker_pool(args.jobs or count_cores()) as pool, Progress("pairs") as progress:
+    with WorkerPool(args.jobs or count_cores()) as pool, Progress("pairs") as progress:
         progress.update(0, 1)
         results = process_folder(
             args.folder,

@@ -1,7 +1,7 @@
 """Progress on stderr: a bar on a terminal, lines elsewhere, none for a quick run."""
 
 import sys
-import time
+from time import monotonic
 from typing import TYPE_CHECKING, Self
 
 from echocancel.cli import tell
@@ -22,7 +22,7 @@ class Progress:
         self._bar: rich.progress.Progress | None = None
 
     def update(self, done: int, total: int) -> None:
-        now_s, share = time.monotonic(), min(done / max(total, 1), 1)
+        now_s, share = monotonic(), min(done / max(total, 1), 1)
         if self._due_s is None:
             self._due_s = now_s + _QUIET_S
         if now_s < self._due_s:

@@ -4,27 +4,55 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable
+from concurrent.futures import (
+    BrokenExecutor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
+from functools import partial
 from multiprocessing.connection import Connection, wait
+from typing import Any
 
-_WINDOWS_MAX_WORKERS = 61
 
+class WorkerPool(ThreadPoolExecutor):
+    """Each thread drives a process of its own, so that a crash costs only one task.
 
-@contextmanager
-def worker_pool(jobs: int) -> Iterator[Executor]:
-    # Forking is not safe beside threads, such as the progress bar's.
-    context = multiprocessing.get_context("spawn")
-    lifeline, held_end = context.Pipe(duplex=False)
-    jobs = min(jobs, _WINDOWS_MAX_WORKERS) if os.name == "nt" else jobs
-    pool = ProcessPoolExecutor(jobs, context, _start_worker, (lifeline,))
-    try:
-        yield pool
-        pool.shutdown()
-    finally:
-        held_end.close()  # as it would be if this process were killed
-        pool.shutdown()
+    One `ProcessPoolExecutor` for all would fail every task that is still to come.
+    """
+
+    def __init__(self, jobs: int) -> None:
+        super().__init__(jobs)
+        # Forking is not safe beside threads.
+        self._context = multiprocessing.get_context("spawn")
+        self._lifeline, self._held_end = self._context.Pipe(duplex=False)
+        self._workers: dict[int, ProcessPoolExecutor] = {}
+
+    def submit(
+        self, task: Callable[..., Any], /, *args: Any, **kwargs: Any
+    ) -> Future[Any]:
+        return super().submit(self._run, partial(task, *args, **kwargs))
+
+    def __exit__(self, *_: object) -> None:
+        self._held_end.close()  # as it would be if this process were killed
+        self.shutdown(cancel_futures=True)
+        for worker in list(self._workers.values()):
+            worker.shutdown()
+
+    def _run(self, task: Callable[[], Any]) -> Any:
+        thread = threading.get_ident()
+        if thread not in self._workers:
+            self._workers[thread] = ProcessPoolExecutor(
+                1, self._context, _start_worker, (self._lifeline,)
+            )
+            if hasattr(signal, "pthread_sigmask"):  # inherited, to cover the start-up
+                signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        try:
+            return self._workers[thread].submit(task).result()
+        except BrokenExecutor:
+            self._workers.pop(thread).shutdown()
+            raise
 
 
 def _start_worker(lifeline: Connection) -> None:

@@ -31,8 +31,8 @@ _MIN_WHITENED_ENERGY = 2.0  # a fifth of a second; any two clicks would match
 _DRIFTS = (0.0, 2e-4, -2e-4)  # unless it is undone, clock drift smears the peak
 _MIN_CREST = 8.0  # unrelated recordings reach 5
 _NEIGHBOURS = RATE_HZ // 8
-_RIVAL_HEIGHT = 0.4
-_SAME_ECHO = RATE_HZ // 20
+# Samples from a peak, and the share of its height that its own reflections stay under.
+_REFLECTIONS = ((80, 81, 400), (1.0, 0.6, 0.3))
 # A path's strongest tap may lie a little outside the range of its bulk delay.
 _EARLIEST, _LATEST = -1, _DELAY + RATE_HZ // 50
 _SEGMENTS_TO_GIVE_UP = 30
@@ -44,14 +44,29 @@ class _Peak(NamedTuple):
     lag: int
 
 
-def find_stray_lag_s(far: Track, mic: Track) -> float | None:
-    """The echo's lag, if it has one that the canceller would not find by itself."""
-    strays = []
+class Alignment(NamedTuple):
+    stray_lag_s: float | None = None
+    """The echo's lag, if it has none that the canceller would find by itself."""
+
+    lead_s: float | None = None
+    """By how much the mic leads, if most of the echo runs backwards."""
+
+
+def find_alignment(far: Track, mic: Track) -> Alignment:
+    forward: list[_Peak] = []
+    backward: list[_Peak] = []
+    strays: list[_Peak] = []
     for peaks in _scan(far, mic):
-        if any(_EARLIEST <= peak.lag <= _LATEST for peak in peaks):
-            return None
+        forward += [peak for peak in peaks if _EARLIEST <= peak.lag <= _LATEST]
+        backward += [peak for peak in peaks if -_LATEST <= peak.lag < _EARLIEST]
         strays += peaks
-    return max(strays).lag / RATE_HZ if strays else None
+        if forward and not backward:
+            break
+    is_backward = sum(p.height for p in backward) > 2 * sum(p.height for p in forward)
+    return Alignment(
+        max(strays).lag / RATE_HZ if strays and not forward else None,
+        -max(backward).lag / RATE_HZ if is_backward else None,
+    )
 
 
 def echo_direction(first: Track, second: Track) -> int:
@@ -102,19 +117,18 @@ def _clear_peaks(heights: Floats) -> list[_Peak]:
     """
 
     def highest(first: int, last: int) -> _Peak:
-        at = _REACH + first + int(heights[_REACH + first : _REACH + last + 1].argmax())
-        return _Peak(float(heights[at]), at - _REACH)
+        part = candidates[_REACH + first : _REACH + last + 1]
+        return _Peak(float(part.max()), first + int(part.argmax()))
 
     def is_clear(peak: _Peak) -> bool:
         at = _REACH + peak.lag
         near = heights[max(at - _NEIGHBOURS, 0) : at + _NEIGHBOURS]
         return bool(peak.height > _MIN_CREST * np.sqrt(np.mean(near**2)))
 
+    candidates = heights
     best = highest(-_REACH, _REACH)
-    rivals = [
-        peak
-        for peak in (highest(0, _LATEST), highest(-_LATEST, 0))
-        if peak.height > _RIVAL_HEIGHT * best.height
-        and abs(peak.lag - best.lag) > _SAME_ECHO
-    ]
+    distances = abs(np.arange(-_REACH, _REACH + 1) - best.lag)
+    floor = best.height * np.interp(distances, *_REFLECTIONS)
+    candidates = np.where(heights > floor, heights, 0)
+    rivals = highest(0, _LATEST), highest(-_LATEST, 0)
     return [peak for peak in (best, *rivals) if is_clear(peak)]

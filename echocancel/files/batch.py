@@ -188,7 +188,7 @@ def _settle(row: PairResult, future: Future[dict[str, Any]]) -> PairResult:
     try:
         return replace(row, **future.result())
     except BrokenExecutor:
-        return replace(row, **_failure("a worker was killed; run the batch again"))
+        return replace(row, **_failure("its worker died; run the batch again"))
     except Exception as error:  # whatever it is, the other pairs go on
         return replace(row, **_failure(f"{type(error).__name__}: {error}"))
 

@@ -57,17 +57,17 @@ def _find_far_channel(pair: Pair) -> int:
     return 1 if direction > 0 else 2
 
 
-def find_offset(pair: Pair) -> tuple[float, float | None]:
-    """Seconds by which to delay the far end, and the stray lag that calls for it."""
+def line_up(pair: Pair) -> tuple[float, float | None]:
+    """Seconds by which to delay the far end, and by which the mic leads it, if so."""
     with (
         AudioReader(pair.far, pair.raw, pair.far_channel) as far,
         AudioReader(pair.mic, pair.raw, pair.mic_channel) as mic,
     ):
-        lag_s = alignment.find_stray_lag_s(_scanned(far), _scanned(mic))
+        lag_s, lead_s = alignment.find_alignment(_scanned(far), _scanned(mic))
     if lag_s is None:
-        return 0.0, None
+        return 0.0, lead_s
     allowance_s = min(_MAX_DRIFT * mic.frames / mic.rate, _MAX_DRIFT_ALLOWANCE_S)
-    return round(lag_s - _ALIGNED_LAG_S - allowance_s, 3), lag_s
+    return round(lag_s - _ALIGNED_LAG_S - allowance_s, 3), lead_s
 
 
 def _scanned(reader: AudioReader) -> Track:

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from echocancel import limits
 from echocancel.canceller import EchoCanceller
 from echocancel.files.levels import MeteredReader, present
-from echocancel.files.pair import Pair, assign_channels, find_offset
+from echocancel.files.pair import Pair, assign_channels, line_up
 from echocancel.files.reader import AudioReader, Floats, Track
 from echocancel.files.timeline import STEPS_A_SECOND, Timeline
 from echocancel.files.writer import check_target, write_like
@@ -83,7 +82,7 @@ def process_pair(
     ):
         canceller = EchoCanceller(mic.rate, **options)
         is_fixed = options.get("delay_ms") is not None
-        offset_s, lag_s = (0.0, None) if is_fixed else find_offset(pair)
+        offset_s, lead_s = (0.0, None) if is_fixed else line_up(pair)
         track = Track(far, mic.rate, round(offset_s * mic.rate))
         for far_block, mic_block, cleaned in _cancel_blocks(canceller, track, mic):
             start = writer.frames
@@ -107,7 +106,7 @@ def process_pair(
             *(
                 []
                 if far.is_silent or mic.is_silent
-                else _pair_warnings(timeline, lag_s)
+                else _pair_warnings(timeline, lead_s)
             ),
         ],
     )
@@ -152,14 +151,14 @@ def _file_warnings(side: str, file: MeteredReader) -> Iterator[str]:
         )
 
 
-def _pair_warnings(timeline: Timeline, lag_s: float | None) -> Iterator[str]:
+def _pair_warnings(timeline: Timeline, lead_s: float | None) -> Iterator[str]:
     if timeline.sides_are_identical:
         yield "far and mic are identical: was the same recording given twice?"
-    elif lag_s is not None and -limits.MAX_DELAY_MS <= 1000 * lag_s < 0:
+    elif lead_s:
         yield (
-            f"far and mic may be swapped: the mic has each sound {-1000 * lag_s:.1f} "
+            f"far and mic may be swapped: the mic has each sound {1000 * lead_s:.1f} "
             "ms before the far end. If so, exchange them; if the far recording "
-            "was just started first, the result stands"
+            "was just started first, ignore this"
         )
     elif not timeline.found_echo and (timeline.median_erle_db or 0) < _WORKING_ERLE_DB:
         yield (

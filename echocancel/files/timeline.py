@@ -22,13 +22,15 @@ class Timeline:
 
     def __init__(self) -> None:
         self._values = array("f")
-        self._mic_energy = self._out_energy = self._difference_energy = 0.0
+        self._mic_energy = self._out_energy = 0.0
+        self._far_energy = self._difference_energy = 0.0
 
     def add(self, far: Floats, mic: Floats, out: Floats, stats: Stats) -> None:
         mic_energy, out_energy = np.sum(mic**2), np.sum(out**2)
         self._mic_energy += mic_energy
         self._out_energy += out_energy
-        self._difference_energy += np.sum((mic.mean(axis=1) - far) ** 2) * mic.shape[1]
+        self._difference_energy += np.sum((mic.mean(axis=1) - far) ** 2)
+        self._far_energy += np.sum(far**2)
         is_found = stats.echo == "found" and stats.delay_ms is not None
         delay_ms = float(stats.delay_ms or 0) if is_found else np.nan
         powers = (far.var(), mic_energy / mic.size, out_energy / out.size)
@@ -45,7 +47,7 @@ class Timeline:
 
     @property
     def sides_are_identical(self) -> bool:
-        return bool(self._difference_energy < 1e-3 * self._mic_energy)
+        return bool(self._difference_energy < 1e-3 * self._far_energy)
 
     @property
     def found_echo(self) -> bool:

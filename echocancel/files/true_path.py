@@ -11,6 +11,7 @@ from echocancel.evaluation.metrics import nmsd_db
 from echocancel.files.reader import AudioReader, Floats, Track
 
 _TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A).*")  # but not a spreadsheet's error
 _MAX_SECONDS = 30
 _MAX_TEXT_BYTES = 1 << 26
 
@@ -25,6 +26,8 @@ def read_true_path(path: Path, rate: int) -> Floats:
             taps = _from_numpy(path) if suffix == ".npy" else _from_text(path)
         except EchoCancelError as error:
             raise EchoCancelError(f"cannot read {path}: {error}") from None
+    if not len(taps):
+        raise EchoCancelError(f"{path} holds no numbers")
     if not np.isfinite(taps).all() or not taps.any():
         raise EchoCancelError(
             f"{path} is no echo path: it must be finite, and not all zero"
@@ -68,12 +71,12 @@ def _from_numpy(path: Path) -> Floats:
 def _from_text(path: Path) -> Floats:
     rows = []
     for number, line in enumerate(_decode(path).splitlines(), 1):
-        line = line.partition("#")[0].replace("−", "-")
+        line = _COMMENT.sub("", line).replace("−", "-").replace('""', "(empty)")
         if re.search(r"\d,\d", line) and re.search(r";|\d\s+[-+\d]", line):
             raise EchoCancelError(f"line {number} has decimal commas; use points")
         if cells := re.findall(r"[^\s,;\"'\[\]\x1a]+", line):
             rows.append((number, cells))
-    while rows and rows[0][1][0][0].isalpha() and not _is_number(rows[0][1][0]):
+    if rows and rows[0][1][0][0].isalpha() and not _is_number(rows[0][1][0]):
         del rows[0]  # a heading
     for number, cells in rows:
         if wrong := [cell for cell in cells if not _is_number(cell)]:

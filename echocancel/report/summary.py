@@ -6,14 +6,16 @@ import numpy as np
 
 from echocancel import limits
 from echocancel.files.process import Outcome
-from echocancel.files.timeline import STEPS_A_SECOND
+from echocancel.files.reader import Floats
+from echocancel.files.timeline import STEPS_A_SECOND, Timeline
 
-_GOOD_ERLE_DB = 15.0
+_GOOD_ERLE_DB = 20.0
 _SHORT_S = 3.0
 _STEPS_TO_JUDGE = 4
-_CUT_TAIL_SHARE = 0.01
+_CUT_TAIL_SHARE = 0.003
 _BUSY_CHANGES_A_MINUTE = 6
-_NOTABLE_DRIFT_PPM = 10
+_MIN_DRIFT_MS = 0.3
+_MAX_DRIFT_PPM = 1000
 
 
 def summarise(outcome: Outcome, nmsd_db: float | None) -> dict[str, str]:
@@ -59,22 +61,34 @@ def diagnose(outcome: Outcome) -> tuple[str, list[str]]:
     if median_db is None or not timeline.found_echo:
         return "No echo was cancelled.", list(_short(outcome))
     causes = [*_short(outcome), *_causes(outcome)]
-    curve_db = timeline.erle_curve_db
-    best_db = np.nanpercentile(curve_db, 85)
+    best_db = np.nanpercentile(timeline.erle_curve_db, 85)
+    if _is_down_to_near_end(timeline):
+        return "The near end's own sound limits the ERLE.", [
+            "While the far end plays, the output is about as loud as the mic is in its "
+            "pauses. So what is left is mostly near-end talk or noise, which is meant "
+            "to stay. Listen for echo under it.",
+            *causes,
+        ]
     if best_db >= _GOOD_ERLE_DB:
-        verdict = "The level dropped well only part of the time."
-        causes.insert(
-            0,
+        return "The level dropped well only part of the time.", [
             f"ERLE reaches {best_db:.0f} dB at times. If the near end talks in the "
             "dips, nothing is wrong: that voice is kept, and lowers the figure.",
-        )
-        return verdict, causes
-    causes.append(
-        "Much of the mic is no linear echo of the far end. Near-end talk and noise are "
-        "meant to stay. If you still hear echo, look for a speaker that distorts, or "
-        "for gain control, noise reduction or a lossy codec before the recording."
-    )
-    return "Cancellation was poor.", causes
+            *causes,
+        ]
+    return "Cancellation was poor, unless the near end talks throughout.", [
+        *causes,
+        "Near-end talk and noise are meant to stay. If you still hear echo, look for a "
+        "speaker that distorts, or for gain control, noise reduction or a lossy codec "
+        "before the recording.",
+    ]
+
+
+def _is_down_to_near_end(timeline: Timeline) -> bool:
+    rows, is_due = timeline.rows, np.isfinite(timeline.erle_curve_db)
+    is_pause = ~is_due & ~np.roll(is_due, 1)  # a room rings on into the next step
+    if is_pause.sum() < _STEPS_TO_JUDGE:
+        return False
+    return bool(rows["out"][is_due].mean() < 2 * np.median(rows["mic"][is_pause]))
 
 
 def _short(outcome: Outcome) -> Iterator[str]:
@@ -92,7 +106,7 @@ def _causes(outcome: Outcome) -> Iterator[str]:
         )
     energy = np.trim_zeros(outcome.echo_path) ** 2
     if energy[-len(energy) // 8 :].sum() > _CUT_TAIL_SHARE * energy.sum():
-        yield "The echo outlasts the filter. " + (
+        yield "The echo seems to outlast the filter. " + (
             f"Use --mode room for a loudspeaker, or up to {limits.MAX_TAPS} --taps."
             if is_line
             else f"Raise --tail-ms (to {limits.MAX_TAIL_MS})."
@@ -103,14 +117,22 @@ def _causes(outcome: Outcome) -> Iterator[str]:
             f"The echo path changed {changes} times, and had to be learned again: a "
             "device moved, or audio was dropped."
         )
-    found = np.flatnonzero(np.isfinite(rows["delay_ms"]))
-    if is_line and len(found) > _STEPS_TO_JUDGE:
-        slope = np.polyfit(found / STEPS_A_SECOND, rows["delay_ms"][found], 1)[0]
-        if _NOTABLE_DRIFT_PPM < abs(1000 * slope) < 500:
-            yield (
-                f"The delay drifts by {abs(1000 * slope):.0f} ppm, as between two "
-                "clocks. Only --mode room corrects that."
-            )
+    if is_line and (drift_ppm := _steady_drift_ppm(rows["delay_ms"])):
+        yield (
+            f"The delay drifts by {abs(drift_ppm):.0f} ppm, as between two clocks. "
+            "Only --mode room corrects that."
+        )
+
+
+def _steady_drift_ppm(delays_ms: Floats) -> float:
+    """Zero if the delay stays, wanders or jumps."""
+    steps = np.flatnonzero(np.isfinite(delays_ms))
+    if len(steps) < _STEPS_TO_JUDGE or np.ptp(delays_ms[steps]) < _MIN_DRIFT_MS:
+        return 0.0
+    times_s, delays_ms = steps / STEPS_A_SECOND, delays_ms[steps]
+    drift_ppm = 1000 * float(np.polyfit(times_s, delays_ms, 1)[0])
+    is_steady = abs(np.corrcoef(times_s, delays_ms)[0, 1]) > 0.9
+    return drift_ppm if is_steady and abs(drift_ppm) < _MAX_DRIFT_PPM else 0.0
 
 
 def _count(number: int, noun: str) -> str:

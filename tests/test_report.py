@@ -1,0 +1,88 @@
+import base64
+import io
+import re
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+import soundfile
+import soxr
+from recordings import RATE, call, process, save, save_pair
+
+from echocancel import erle_db
+from echocancel.evaluation import samples
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.text, self.tags, self.sources = "", set(), {"img": [], "audio": []}
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        if source := dict(attributes).get("src"):
+            assert source.startswith("data:")
+            self.sources[tag].append(base64.b64decode(source.partition(",")[2]))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture
+def report(tmp_path, capsys):
+    def report(far, mic, *flags):
+        path = tmp_path / "report.html"
+        process(capsys, *save_pair(tmp_path, far, mic), "--report", path, *flags)
+        return Page(path)
+
+    return report
+
+
+def test_players_hold_before_and_after_and_names_stay_text(report, tmp_path):
+    far, mic = call()
+    name = "<img src=x onerror=alert(1)> $é$ &amp; <script>.wav"
+    page = report(far, mic, "--mic", save(tmp_path / name, mic))
+    assert page.text.count(name) == 3
+    assert not page.tags & {"script", "link", "a"}
+    assert len(page.sources["img"]) == 3
+    (before, rate), (after, _) = map(
+        soundfile.read, map(io.BytesIO, page.sources["audio"])
+    )
+    assert len(before) == 6 * rate
+    assert before.std() == pytest.approx(mic.std(), rel=0.1)
+    assert erle_db(mic=before[rate:], out=after[rate:]) > 30
+    assert "cancelled well" in page.text
+
+
+def test_a_long_recording_gives_a_small_page(report, tmp_path):
+    far, mic = (np.pad(side, (50 * RATE, 0)) for side in call(100))
+    page = report(far, mic)
+    assert "from 50 to 90 s" in page.text
+    assert (tmp_path / "report.html").stat().st_size < 1.2e6
+
+
+@pytest.mark.parametrize(
+    ("make_mic", "diagnosis"),
+    [
+        (
+            lambda far: np.convolve(far, samples.room_response(RATE)) / 3,
+            "--mode room for",
+        ),
+        (
+            lambda far: soxr.resample(call(12)[1], RATE, RATE * 1.0002),
+            "ppm, as between",
+        ),
+        (
+            lambda far: call(12)[1] + samples.near_speech(RATE)[: len(far)],
+            "near end talks|mostly near-end talk",
+        ),
+        (lambda far: samples.near_speech(RATE), "headset"),
+        (lambda far: np.zeros(1), "is silent"),
+    ],
+)
+def test_diagnosis(report, make_mic, diagnosis):
+    far = call(12)[0]
+    text = report(far, make_mic(far), "--linear").text
+    assert re.search(diagnosis, text)
+    assert "cancelled well" not in text
