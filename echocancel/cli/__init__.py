@@ -1,6 +1,8 @@
 """The `echocancel` command. Each subcommand imports what is heavy inside its `run`."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import signal
@@ -92,6 +94,7 @@ def _run(args: argparse.Namespace) -> int:
         return args.run(args)
     from echocancel.jit import on_compile
 
+    atexit.register(gc.freeze)  # sweeping numba's objects would add 0.2 s to the exit
     with on_compile(announce_compile):
         return args.run(args)
 

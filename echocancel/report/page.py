@@ -73,7 +73,7 @@ def render(outcome: Outcome, recorder: Recorder, nmsd_db: float | None) -> bytes
 
 def _players(outcome: Outcome, recorder: Recorder) -> str:
     audio = np.concatenate(recorder.excerpt)
-    notes = ["Both play at the same gain, compressed."]
+    notes = ["Both are previews, at the same gain."]
     if outcome.seconds > EXCERPT_S:
         start_s, length_s = recorder.excerpt_start_s, len(audio) / outcome.rate
         notes.append(

@@ -22,7 +22,7 @@ def spectrograms(outcome: Outcome, levels_db: Floats) -> bytes:
     """A JPEG: PNG cannot shrink a picture of noise."""
     figure, panels = _panels(["Far end", "Mic (before)", "Output (after)"], 1.7)
     duration = _set_time_axis(panels[-1], outcome.seconds)
-    top_db = max(levels_db[1].max(), -60)
+    top_db = max(levels_db.max(), -60)
     for panel, picture in zip(panels, levels_db, strict=True):
         image = panel.imshow(
             picture,
@@ -34,7 +34,9 @@ def spectrograms(outcome: Outcome, levels_db: Floats) -> bytes:
             vmax=top_db,
         )
         panel.set_ylabel("kHz")
-    figure.colorbar(image, figure.add_axes((0.925, 0.3, 0.012, 0.4)), label="dBFS")
+    scale = figure.add_axes((0.925, 0.3, 0.012, 0.4))
+    figure.colorbar(image, scale)
+    scale.set_title("dBFS", loc="left", fontsize=10)
     return _encode(figure, "jpeg")
 
 

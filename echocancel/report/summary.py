@@ -41,6 +41,8 @@ def summarise(outcome: Outcome, nmsd_db: float | None) -> dict[str, str]:
     rows["Delay"] = (
         "no echo found" if stats.delay_ms is None else f"{stats.delay_ms:.1f} ms"
     )
+    if stats.echo == "far_late":
+        rows["Delay"] += " (the mic leads the far end)"
     if abs(stats.drift_ppm) >= 1:
         rows["Drift"] = f"{stats.drift_ppm:+.0f} ppm, corrected"
     rows["Events"] = (
