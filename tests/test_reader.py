@@ -135,6 +135,27 @@ def test_streamed_flac_has_its_length_counted(tmp_path, speech):
         assert reader.frames == len(speech)
 
 
+@pytest.mark.parametrize(
+    ("rate", "channels"), [(8000, 1), (22050, 2), (44100, 1), (48000, 2)]
+)
+def test_streamed_mp3_is_read_to_its_end(tmp_path, rate, channels):
+    # Noise, then silence: the bit rate starts high, and falls.
+    audio = np.zeros((5 * rate, channels))
+    audio[:rate] = np.random.default_rng(0).normal(0, 0.2, (rate, channels))
+    content = save(path := tmp_path / "a.mp3", audio, rate).read_bytes()
+    second_frame = content.index(content[:2], content.index(b"LAME") + 36)
+    path.write_bytes(b"ID3\3\0\0\0\0\1\0" + bytes(128) + content[second_frame:])
+    assert len(audio) <= len(read(path)) < len(audio) + 3 * 1152
+
+
+def test_cut_off_mp3_is_noticed(tmp_path):
+    path = save(tmp_path / "a.mp3", call()[0])
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    with AudioReader(path) as reader:
+        reader.read(10**6)
+        assert reader.is_cut_off
+
+
 def test_cut_off_flac_is_refused(tmp_path, speech):
     path = save(tmp_path / "a.flac", speech)
     path.write_bytes(path.read_bytes()[:-3000])

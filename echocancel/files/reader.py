@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from echocancel import limits
 from echocancel.errors import EchoCancelError
-from echocancel.files import headerless, wav
+from echocancel.files import headerless, mp3, wav
 from echocancel.files.headerless import RawFormat
 
 Floats = NDArray[np.float64]
@@ -92,6 +92,11 @@ class AudioReader:
                 f"({describe(error)})"
             ) from None
         self._position += len(block)
+        if (
+            len(block) < frames
+            and self._position + self.rate < self.frames < _UNKNOWN_FRAMES
+        ):
+            self.is_cut_off = True
         return block[:, self._columns]
 
     def close(self) -> None:
@@ -154,12 +159,15 @@ class AudioReader:
             if layout.is_plain and (runs_on or layout.is_padded):
                 return wav.PlainSamples(file, layout)
         if runs_on or suffix == ".raw":  # soundfile trusts that name over the header
-            folder = self._resources.enter_context(tempfile.TemporaryDirectory())
-            source = shutil.copyfile(self.path, Path(folder, "copy"))
+            source = self._copy(file)
             if layout and runs_on:
                 wav.write_true_size(source, layout)
         try:
-            return self._libsndfile(source)
+            sound = self._libsndfile(source)
+            is_mp3 = (sound.format, sound.subtype) == ("MP3", "MPEG_LAYER_III")
+            if is_mp3 and (mend := mp3.missing_tag(file, sound.samplerate)):
+                return self._libsndfile(self._copy(file, *mend))
+            return sound
         except soundfile.LibsndfileError as error:
             if layout and layout.is_plain:
                 return wav.PlainSamples(file, layout)
@@ -168,6 +176,14 @@ class AudioReader:
             raise EchoCancelError(
                 f"it is no known kind of audio; if it is headerless, {_RAW_HINT}"
             ) from None
+
+    def _copy(self, file: BinaryIO, start: int = 0, prefix: bytes = b"") -> Path:
+        folder = self._resources.enter_context(tempfile.TemporaryDirectory())
+        file.seek(start)
+        with (path := Path(folder, "copy")).open("wb") as copy:
+            copy.write(prefix)
+            shutil.copyfileobj(file, copy)
+        return path
 
     def _libsndfile(self, path: Path, *layout: object) -> Any:
         sound = _Sequential(native_name(path), "r", *layout)
