@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from echocancel.filters.linalg import Floats
-from echocancel.limits import MAX_DELAY_MS
+from echocancel.limits import MAX_DELAY_MS, MAX_TAIL_MS
 from echocancel.stages import delay
 from echocancel.stages.guard import Guard
 from echocancel.stages.history import History
@@ -15,7 +15,7 @@ from echocancel.stages.meter import ErleMeter
 from echocancel.stats import Stats
 
 PERIOD_MS = 128
-_HISTORY_MS = MAX_DELAY_MS + 4 * PERIOD_MS
+_HISTORY_MS = MAX_DELAY_MS + MAX_TAIL_MS + 2 * PERIOD_MS
 
 
 @dataclass(frozen=True)
@@ -43,13 +43,13 @@ class Channel(Protocol):
 
 
 class Chain(ABC):
-    """Takes its slow decisions every PERIOD_MS, so that block edges never matter."""
+    """Takes its slow decisions once a period, so that block edges never matter."""
 
     latency_samples = 0
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, period_samples: int) -> None:
         self._settings = settings
-        self._period_samples = settings.rate * PERIOD_MS // 1000
+        self._period_samples = period_samples
         self._far = History(settings.rate * _HISTORY_MS // 1000)
         # The current period of each signal; `_linear` and `_out` lag by the latency.
         self._mic, self._linear, self._out = np.zeros((3, self._period_samples))

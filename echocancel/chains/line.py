@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from echocancel.chains.base import Chain, Settings
+from echocancel.chains.base import PERIOD_MS, Chain, Settings
 from echocancel.filters.linalg import Floats
 from echocancel.filters.line import LineFilter
 from echocancel.stages import tone
@@ -23,7 +23,7 @@ _EARLIEST, _HOME, _LATEST = 1 / 8, 1 / 4, 5 / 8
 
 class LineChain(Chain):
     def __init__(self, settings: Settings) -> None:
-        super().__init__(settings)
+        super().__init__(settings, settings.rate * PERIOD_MS // 1000)
         self._filter = LineFilter(settings.taps)
         self._disabler = tone.ToneDisabler()
         self._nlp = NonlinearProcessor(settings.strength, self._filter.taps)

@@ -127,7 +127,9 @@ def root(_: Any, lanes: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(args[0].type, [args[0].type])
         name = f"llvm.sqrt.v{lanes.count}f{lanes.dtype.bitwidth}"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, name), args
+        )
 
     return lanes(lanes), build
 

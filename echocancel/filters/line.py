@@ -28,7 +28,7 @@ _SILENT_POWER = 1e-20
 _NOISE_FLOOR = 1e-8
 _FAR_PEAK_DECAY = 0.98
 # An error this far under the echo is no path change, and no impulse worth counting.
-_CHANGE_SHARE = 1e-4
+_CHANGE_SHARE = 1e-3
 _IMPULSE_SHARE = 0.03
 _IMPULSE_RISE = 100.0
 
@@ -209,8 +209,8 @@ def _learn(
     now = state.scalars[0]
     won = shadow_wins(shadow, state.filtered_far, state.error)
     echo_energy = linalg.dot(state.echo, state.echo)
-    won &= linalg.dot(state.error, state.error) > _CHANGE_SHARE * echo_energy
-    now["shadow_wins"] = now["shadow_wins"] + 1 if won else 0
+    large = linalg.dot(state.error, state.error) > _CHANGE_SHARE * echo_energy
+    now["shadow_wins"] = now["shadow_wins"] + 1 if won and large else 0
     if now["shadow_wins"] >= _WINS_TO_REOPEN:
         kept = _SAMPLES_KEPT_ON_REOPENING * q * far_power
         normal.forget(eq, kept / max(eq.first_row[0], kept))
@@ -218,10 +218,10 @@ def _learn(
         now["frames_open"] = now["shadow_wins"] = 0
     normal.add_frame(eq, state.filtered_far, state.error, state.q)
 
-    # Never forget more than is learned, so silence and double talk cost nothing.
+    # Without evidence, forget no more than is learned: double talk then costs nothing.
     information = FRAME * q * far_power
     news = information / max(eq.first_row[0], information)
-    now["forgetting"] *= max(_FRAME_FORGETTING, 1 - news)
+    now["forgetting"] *= _FRAME_FORGETTING if won else max(_FRAME_FORGETTING, 1 - news)
     now["news"] += news
     now["frames_open"] += 1
     now["frames_unsolved"] += 1
@@ -230,7 +230,7 @@ def _learn(
     patience = min(now["frames_open"] // _AGE_PER_SOLVE, _MAX_FRAMES_UNSOLVED)
     stale = now["frames_unsolved"] >= patience or now["news"] > _NEWS_PER_SOLVE
     surprised = now["frames_open"] < _YOUNG_FRAMES and q < _SURPRISE * now["best_q"]
-    if not (won or stale or surprised):
+    if not ((won and large) or stale or surprised):
         return False
     normal.forget(eq, now["forgetting"])
     now["forgetting"], now["news"], now["frames_unsolved"] = 1.0, 0.0, 0

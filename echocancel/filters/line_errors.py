@@ -15,7 +15,7 @@ from echocancel.filters.normal_equations import BLOCK
 from echocancel.jit import helper
 from echocancel.limits import LINE_RATE_HZ
 
-_CUTOFF_HZ = 160
+_CUTOFF_HZ = 100
 _CLICK_POWER_RATIO = 20.0
 # More outliers than this in a block are the start of a sound, not clicks.
 _MAX_CLICKS = 3

@@ -11,12 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echocancel.filters.linalg import Floats
+from echocancel.filters.room_state import Spectra
 from echocancel.jit import helper, kernel
 from echocancel.limits import LINE_RATE_HZ, MAX_DELAY_MS
 from echocancel.stages.history import History
 from echocancel.stats import EchoState
-
-Spectra = NDArray[np.complex64]
 
 RATE_HZ = LINE_RATE_HZ
 _HOP = 512

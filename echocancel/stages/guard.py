@@ -19,6 +19,7 @@ _RELEASE_WATCH = 1
 _RELEASE_RATIO = 0.5
 _CALM_WATCH = 2
 _FADE_MS = 1.0
+_ZEROS_WHEN_MUTED = 4
 _HIGH_PASS_HZ = 200.0
 _TINY_POWER = 1e-30
 
@@ -40,6 +41,7 @@ _GUARD = np.dtype(
         ("mic_low", float),
         ("out_low", float),
         ("mic_share", float),
+        ("zeros", np.int64),
         ("engaged", np.bool_),
     ],
     align=True,
@@ -66,6 +68,9 @@ def _process(state: NDArray[np.void], mic: Floats, out: Floats) -> None:
     guard = state[0]
     watches = guard["watches"]
     for n in range(len(out)):
+        guard["zeros"] = guard["zeros"] + 1 if mic[n] == 0 else 0
+        if guard["zeros"] >= _ZEROS_WHEN_MUTED:
+            out[n] = 0.0
         mic_high = mic[n] - guard["mic_low"] + _TINY_POWER
         out_high = out[n] - guard["out_low"] + _TINY_POWER
         guard["mic_low"] += guard["low_smoothing"] * mic_high

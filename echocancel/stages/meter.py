@@ -11,6 +11,7 @@ _PEAK_DECAY = 0.98
 _ACTIVE_SHARE = 0.01
 _TINY_POWER = 1e-20
 _CANCELLING_RATIO = 10.0
+_UPDATES_LATELY = 16
 
 
 class ErleMeter:
@@ -18,6 +19,11 @@ class ErleMeter:
         self._far_peak = self._mic_power = self._out_power = _TINY_POWER
         self.cancelling = False
         """Whether the linear filter did well the last time that the far end talked."""
+        self._updates_since_cancelling = _UPDATES_LATELY
+
+    @property
+    def cancelled_lately(self) -> bool:
+        return self._updates_since_cancelling < _UPDATES_LATELY
 
     @property
     def erle_db(self) -> float:
@@ -35,6 +41,8 @@ class ErleMeter:
             self.cancelling = mic_power > _CANCELLING_RATIO * (
                 _variance(linear) + _TINY_POWER
             )
+            since = self._updates_since_cancelling + 1
+            self._updates_since_cancelling = 0 if self.cancelling else since
 
 
 @kernel

@@ -1,0 +1,132 @@
+"""Room mode: drift and bulk delay, subband filter, suppressor and guard."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from echocancel.chains.base import PERIOD_MS, Chain, Settings
+from echocancel.filters.linalg import Floats
+from echocancel.filters.room import RoomFilter, distort
+from echocancel.filters.room_state import HOP_MS, Spectra
+from echocancel.limits import MAX_DELAY_MS
+from echocancel.stages import delay
+from echocancel.stages.drift import DriftTracker
+from echocancel.stages.filterbank import Filterbank, Synthesis
+from echocancel.stages.history import History
+from echocancel.stages.resample import Resampler
+from echocancel.stages.suppressor import Suppressor
+from echocancel.stats import Stats
+
+_PERIOD_FRAMES = PERIOD_MS // HOP_MS
+# A subband echo starts before the true one, so the mic waits for a little more far end.
+_LOOKAHEAD_MS = 3
+# The tap at which the strongest echo is put, and those to which it may stray.
+_EARLIEST_TAP, _HOME_TAP, _LATEST_TAP = 2, 4, 8
+_PERIODS_TO_SETTLE = 2
+
+
+class RoomChain(Chain):
+    def __init__(self, settings: Settings) -> None:
+        rate = settings.rate
+        self._bank = bank = Filterbank(rate)
+        period = _PERIOD_FRAMES * bank.hop
+        super().__init__(settings, period)
+        self._lookahead = rate * _LOOKAHEAD_MS // 1000
+        self.latency_samples = bank.size - 1 + self._lookahead
+        taps = _HOME_TAP + math.ceil(settings.tail_ms / HOP_MS)
+        self._filter = RoomFilter(bank.bands, rate / bank.size, taps)
+        self._suppressor = Suppressor(bank.bands, settings.strength)
+        self._drift = DriftTracker(rate, period, rate * (MAX_DELAY_MS + 50) // 1000)
+        self._far_down = Resampler(rate, delay.RATE_HZ, period)
+        self._mic_down = Resampler(rate, delay.RATE_HZ, period)
+        self._mic_past = History(2 * period)
+        self._linear_synthesis = Synthesis(bank, period)
+        self._out_synthesis = Synthesis(bank, period)
+        self._periods_placed: int | None = None
+        self._place_window()
+
+    @property
+    def stats(self) -> Stats:
+        return replace(
+            self._shared_stats,
+            drift_ppm=self._drift.drift * 1e6,
+            rejected_impulses=self._filter.impulses,
+            path_changes=self._filter.path_changes,
+        )
+
+    @property
+    def echo_path(self) -> Floats:
+        lag = self._drift.offset_samples - self._lookahead
+        return self._bank.impulse_response(self._filter.weights, lag)
+
+    def _cancel(self, mic: Floats, at: int, adapt: bool) -> None:
+        count, hop = len(mic), self._bank.hop
+        part = slice(at, at + count)
+        self._mic_past.append(mic)
+        self._mic[part] = mic
+        into_period = np.arange(at - at % hop + hop, at + count + 1, hop)
+        if len(into_period):
+            self._cancel_frames(into_period, self._far.end - count - at, adapt)
+        start = self._far.end - count - hop + 1
+        self._linear[part] = self._linear_synthesis.signal.read(start, count)
+        final = (
+            self._out_synthesis if self._settings.suppress else self._linear_synthesis
+        )
+        self._out[part] = final.signal.read(start, count)
+        late_mic = self._mic_past.latest(count, self.latency_samples)
+        self._guard.process(late_mic, self._out[part])
+
+    def _cancel_frames(
+        self, into_period: NDArray[np.int64], period_start: int, adapt: bool
+    ) -> None:
+        bank, ends = self._bank, period_start + into_period
+        far = self._far_spectra(ends, self._drift.offsets(into_period.astype(float)))
+        mic = bank.analyse(bank.cut(self._mic_past, ends - self._lookahead))
+        error, doubt = self._filter.process(far, mic, adapt)
+        self._linear_synthesis.add(error)
+        if self._settings.suppress:
+            heard = self._tracker.echo == "found" or self._meter.cancelled_lately
+            out = self._suppressor.process(far[0], mic, error, doubt, heard)
+            self._out_synthesis.add(out)
+
+    def _far_spectra(self, ends: NDArray[np.int64], offsets: Floats) -> Spectra:
+        """Whole samples of delay move the frames; the rest turns each band's phase."""
+        whole = np.rint(offsets).astype(np.int64)
+        frames = distort(self._bank.cut(self._far, ends - whole))
+        return self._bank.analyse(frames, late_samples=offsets - whole)
+
+    def _end_period(self, adapt: bool) -> None:
+        count = self._period_samples
+        aligned = self._far.latest(count, round(self._drift.offset_samples))
+        late_mic = self._mic_past.latest(count, self.latency_samples)
+        self._meter.update(aligned, late_mic, self._linear, self._out)
+        self._tracker.update(
+            self._far_down.process(self._far.latest(count)),
+            self._mic_down.process(self._mic),
+            self._meter.cancelling,
+        )
+        timing = self._filter.take_timing(self._bank.radians)
+        settled = (self._periods_placed or 0) >= _PERIODS_TO_SETTLE
+        self._drift.end_period(timing if settled and adapt else None, _PERIOD_FRAMES)
+        if self._periods_placed is not None:
+            self._periods_placed += 1
+        if adapt:
+            self._place_window()
+
+    def _place_window(self) -> None:
+        if (lag_ms := self._lag_ms) is None or lag_ms < 0:
+            return
+        hop, offset = self._bank.hop, self._drift.offset_samples
+        tap = (lag_ms * self._settings.rate / 1000 + self._lookahead - offset) / hop
+        frames = max(round(tap - _HOME_TAP), -int(offset // hop))
+        stays = not frames or _EARLIEST_TAP <= tap <= _LATEST_TAP
+        by_hand = self._settings.delay_ms is not None
+        if self._periods_placed is not None and (stays or by_hand):
+            return
+        self._drift.shift(frames * hop)
+        ends = self._far.end + hop * np.arange(1 - self._filter.taps, 1)
+        far = self._far_spectra(ends, self._drift.offsets(np.zeros(len(ends))))
+        self._filter.move(frames, far[0], round(tap - frames))
+        self._periods_placed = 0

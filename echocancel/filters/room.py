@@ -1,0 +1,263 @@
+"""JO-S-RRLS in subbands: one short complex filter a band, eight bands at a time."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from echocancel.filters import subband_rls as rls
+from echocancel.filters.criteria import power_weight, track_noise_power
+from echocancel.filters.lanes import load
+from echocancel.filters.linalg import Floats
+from echocancel.filters.room_review import (
+    SETTLED_REVIEWS,
+    TREND_DECAY,
+    USUAL_AGILITY,
+    new_review,
+    review_filter,
+)
+from echocancel.filters.room_state import (
+    DISTORTION_TAPS,
+    FIRST_TAP,
+    HOP_MS,
+    REVIEW_FRAMES,
+    TINY_POWER,
+    RoomState,
+    Spectra,
+    new_state,
+    power,
+)
+from echocancel.filters.subband_rls import BANDS, Singles, get, put
+from echocancel.jit import helper, inlined, kernel
+
+# Air and walls soak up high frequencies first: (up to Hz, share of the tail modelled).
+_TAIL_SHARES = ((8_000, 1.0), (20_000, 0.5), (math.inf, 0.0))
+_MIN_TAPS = 10
+
+_REVERBERATION_MS = 400  # the prior's decay by 60 dB
+_EARLY_PRIOR = 0.1  # of taps before the strongest echo
+_DISTORTION_PRIOR = 1e-3
+
+_NOISE_SMOOTHING = 0.2
+_USUAL_ECHO_SMOOTHING = 0.004
+_FAR_SMOOTHING = 0.1
+_FAR_PEAK_DECAY = 0.9995
+# Devices gate and compress, so a quiet frame is not as exact as its error suggests.
+_TRUST_IN_ECHO = 2e-3
+_ROUNDING_MARGIN = 1e-4  # keeps P definite in single precision
+_PHASE_NOISE = 0.01
+
+_IMPULSE_RISE = 50.0
+_IMPULSE_SHARE = 0.1  # of the echo's power
+
+# Rows of the scratch that carries values between lanes and single bands.
+_ECHO, _TREND, _VARIANCE, _STEP, _ROOT = range(5)
+
+
+class Timing(NamedTuple):
+    """In samples; positive where the echo comes later than it did."""
+
+    slip: float  # of the echo against its estimate
+    movement: float  # of the estimate itself, a frame
+    variance: float  # of `slip`
+
+
+def distort(frames: Floats) -> Floats:
+    """The frames, then their even and odd distortion, along a new first axis."""
+    rectified = abs(frames)
+    return np.array((frames, rectified, 4 * frames * np.minimum(rectified, 1)))
+
+
+class RoomFilter:
+    def __init__(self, bands: int, band_hz: float, taps: int) -> None:
+        self._bands, self.taps = bands, taps
+        shares = [
+            next(share for top_hz, share in _TAIL_SHARES if band * band_hz < top_hz)
+            for band in range(0, bands, BANDS)
+        ]
+        lengths = np.maximum(np.rint(taps * np.array(shares)), _MIN_TAPS)
+        self._state = new_state(FIRST_TAP + lengths.astype(np.int64))
+        self._review = new_review(self._state)
+        self._open(np.ones(taps))
+
+    @property
+    def weights(self) -> Spectra:
+        """[tap, band]: the gain from each past frame of the far end to the echo."""
+        w = self._state.w[:, FIRST_TAP:].swapaxes(0, 1)
+        gains = w[..., :BANDS] - 1j * w[..., BANDS:]
+        return gains.reshape(self.taps, -1)[:, : self._bands]
+
+    @property
+    def impulses(self) -> int:
+        return int(self._state.scalars["impulses"][0])
+
+    @property
+    def path_changes(self) -> int:
+        return int(self._state.scalars["path_changes"][0])
+
+    def process(
+        self, far: Spectra, mic: Spectra, adapt: bool
+    ) -> tuple[Spectra, Singles]:
+        """The error, and the echo power that the filter expects to be left in it.
+
+        `mic` is [frame, band], and `far` is the same for each output of `distort`.
+        """
+        error, doubt = np.empty_like(mic), np.empty(mic.shape, np.float32)
+        done = 0
+        while done := _run(self._state, far, mic, error, doubt, done, adapt):
+            review_filter(self._state, self._review)
+        return error, doubt
+
+    def move(self, frames: int, far: Spectra, peak_tap: int) -> None:
+        """Look `frames` further back, where the last `taps` frames were `far`.
+
+        What is still in view is kept as a first guess.
+        """
+        state, now = self._state, self._state.scalars[0]
+        now["path_changes"] += now["calm_reviews"] > SETTLED_REVIEWS
+        now["calm_reviews"] = 0
+        for w, size in zip(state.w, state.sizes, strict=True):
+            taps = w[FIRST_TAP:size]
+            sources = np.arange(len(taps)) + frames
+            in_view = (sources >= 0) & (sources < len(taps))
+            taps[:] = taps[sources % len(taps)] * in_view[:, None]
+            w[:FIRST_TAP] = 0
+        newest_first = np.zeros((self.taps, len(state.bands)), np.complex64)
+        newest_first[:, : self._bands] = far[::-1]
+        grouped = newest_first.reshape(self.taps, -1, BANDS).swapaxes(0, 1)
+        state.x[:, FIRST_TAP:] = np.concatenate((grouped.real, grouped.imag), axis=2)
+        after_ms = (np.arange(self.taps) - peak_tap) * HOP_MS
+        decay = 10 ** (-6 * np.maximum(after_ms, 0) / _REVERBERATION_MS)
+        self._open(np.where(after_ms < -HOP_MS, _EARLY_PRIOR, decay))
+
+    def take_timing(self, radians: Floats) -> Timing:
+        """What the phases since the last call say, for bands at `radians` a sample."""
+        bands = self._state.bands[: self._bands]
+        information = float(bands["phase_weight"] @ radians**2) + TINY_POWER
+        slip = -float(bands["error_phase"] @ radians) / information
+        trend = -float(bands["trend_phase"] @ radians) / information
+        bands["phase_weight"] = bands["error_phase"] = bands["trend_phase"] = 0
+        # Overlapping frames and bands repeat each other about eight times.
+        return Timing(slip, trend * (1 - TREND_DECAY) / REVIEW_FRAMES, 8 / information)
+
+    def _open(self, envelope: Floats) -> None:
+        state, review = self._state, self._review
+        review.prior[:FIRST_TAP] = _DISTORTION_PRIOR / DISTORTION_TAPS
+        review.prior[FIRST_TAP:] = envelope / envelope.sum()
+        review.agility.fill(USUAL_AGILITY)
+        review.reviewed[:] = state.w
+        for array in (state.p, state.pending, state.trend, review.recent):
+            array.fill(0)
+        for size, start in zip(state.sizes, state.starts, strict=False):
+            i = np.arange(size)
+            state.p[start + i * (i + 3) // 2, :BANDS] = review.prior[:size, None]
+
+
+@kernel
+def _run(
+    state: RoomState,
+    far: Spectra,
+    mic: Spectra,
+    error: Spectra,
+    doubt: Singles,
+    done: int,
+    adapt: bool,
+) -> int:
+    """Go on from frame `done`. Returns where a review is due, or 0 at the end."""
+    now, lanes = state.scalars[0], state.scratch[0]
+    for frame in range(done, len(mic)):
+        error_power = echo_power = 0.0
+        for group in range(len(state.sizes)):
+            size, first = state.sizes[group], group * BANDS
+            count = min(BANDS, mic.shape[1] - first)
+            x, w, gain = state.x[group][:size], state.w[group][:size], state.scratch[1]
+            pending = state.pending[group]
+            _shift_in(x, far, frame, first, count)
+            spread = rls.sweep(state.p[state.starts[group] :], pending, x, gain)
+            put(lanes, _ECHO, rls.inner(w, x))
+            put(lanes, _TREND, rls.inner(state.trend[group][:size], x))
+            put(lanes, _VARIANCE, (rls.inner(x, gain)[0], spread))
+
+            lanes[_STEP : _ROOT + 1] = 0.0
+            for lane in range(count):
+                at = frame, first + lane
+                echo = _lane(lanes, _ECHO, lane)
+                error[at] = mic[at] - echo
+                doubt[at] = max(lanes[_VARIANCE, lane], 0.0)
+                # Digital silence is a muted or missing mic, not proof of no echo.
+                learn = adapt and mic[at] != 0
+                band, newest = state.bands[first + lane], _lane(x, FIRST_TAP, lane)
+                _weigh(band, lanes, lane, newest, error[at], learn)
+                error_power += power(error[at])
+                echo_power += power(echo)
+
+            rls.add_scaled(w, get(lanes, _STEP), gain)  # eq. 10a
+            scale = load(lanes, _ROOT)
+            for i in range(size):
+                real, imag = get(gain, i)
+                put(pending, i, (real * scale, imag * scale))
+        _count_impulse(now, error_power, echo_power)
+        now["frames"] += 1
+        if adapt and now["frames"] % REVIEW_FRAMES == 0:
+            return frame + 1
+    return 0
+
+
+@helper
+def _lane(rows: Singles, i: int, lane: int) -> complex:
+    return complex(rows[i, lane], rows[i, BANDS + lane])
+
+
+@helper
+def _shift_in(x: Singles, far: Spectra, frame: int, first: int, count: int) -> None:
+    for i in range(len(x) - 1, 0, -1):
+        put(x, i, get(x, i - 1))
+    for signal in range(len(far)):
+        row = (signal - 1) * DISTORTION_TAPS if signal else FIRST_TAP
+        for lane in range(count):
+            value = far[signal, frame, first + lane]
+            x[row, lane], x[row, BANDS + lane] = value.real, value.imag
+
+
+@inlined
+def _weigh(
+    band: np.void, lanes: Singles, lane: int, far: complex, error: complex, learn: bool
+) -> None:
+    """One band's robust weight, and from it the step for w and for P."""
+    echo, trend = _lane(lanes, _ECHO, lane), _lane(lanes, _TREND, lane)
+    error_power, echo_power = power(error) + TINY_POWER, power(echo) + TINY_POWER
+    band["far_power"] += _FAR_SMOOTHING * (power(far) + TINY_POWER - band["far_power"])
+    band["far_peak"] = max(band["far_power"], _FAR_PEAK_DECAY * band["far_peak"])
+    if not learn:
+        return
+    usual = band["usual_echo_power"]
+    band["usual_echo_power"] += _USUAL_ECHO_SMOOTHING * (echo_power - usual)
+    band["noise_power"] += _NOISE_SMOOTHING * (error_power - band["noise_power"])
+    rounding = _ROUNDING_MARGIN * abs(lanes[_VARIANCE, BANDS + lane])
+    noise_power = band["noise_power"] + _TRUST_IN_ECHO * usual + rounding
+    q = power_weight(error_power, noise_power)
+    step = q / (1 + q * max(lanes[_VARIANCE, lane], 0.0))  # eq. 6
+    lanes[_STEP, lane], lanes[_STEP, BANDS + lane] = (
+        step * error.real,
+        -step * error.imag,
+    )
+    lanes[_ROOT, lane] = math.sqrt(step)
+
+    band["agreement"] += q * (error * trend.conjugate()).real
+    band["trend_energy"] += q * power(trend)
+    band["error_energy"] += q * error_power
+    band["echo_energy"] += q * echo_power
+    q /= 1 + q * _PHASE_NOISE * echo_power
+    band["error_phase"] += q * (error * echo.conjugate()).imag
+    band["trend_phase"] += q * (trend * echo.conjugate()).imag
+    band["phase_weight"] += q * echo_power
+
+
+@helper
+def _count_impulse(now: np.void, error_power: float, echo_power: float) -> None:
+    background = now["background_power"] + TINY_POWER
+    loud = error_power > _IMPULSE_RISE * background + _IMPULSE_SHARE * echo_power
+    learning = now["calm_reviews"] > 0 and echo_power > background
+    now["impulses"] += loud and learning and not now["in_impulse"]
+    now["in_impulse"] = loud
+    now["background_power"] = track_noise_power(error_power, background)
