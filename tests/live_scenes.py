@@ -213,6 +213,11 @@ def interrupted_after_server_gets(name):
     return live.finish(signal.SIGINT)
 
 
+def frozen_from_the_start(_):
+    os.kill(int(os.environ["VIRTUAL_CARD_PID"]), signal.SIGSTOP)
+    return Live(*DEVICES).finish()
+
+
 def full_disk(_):
     Path("disk").mkdir()
     size_bytes = 3 * 4 * RATE * 2  # two seconds

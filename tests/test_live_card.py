@@ -217,6 +217,12 @@ def test_ctrl_c_does_not_need_the_server(run):
     check_ending(run, 130, "interrupted")
 
 
+@scenes("frozen_from_the_start", variants=["auto"])
+def test_a_server_that_never_answers_is_named(run):
+    assert run.result["status"] == 1
+    assert run.text("stderr").endswith("does not answer; restart the sound server\n")
+
+
 @scenes("full_disk", variants=["auto"])
 def test_a_full_disk_ends_it(run):
     check_ending(run, 1, "cannot record to disk: No space left on device")

@@ -9,17 +9,19 @@ import soxr
 from echocancel import EchoCanceller, erle_db
 from echocancel.evaluation.samples import far_speech
 from echocancel.live.bridge import Bridge
+from echocancel.live.devices import Device, Port
 from echocancel.live.engine import Engine
+from echocancel.live.wiring import Ports, wire
 
 BLOCK_S = 0.01
 MARGIN_S = 0.02
 TONE_HZ = 100
 
 
-def callbacks(seconds, ppm, jitter_s=0.001, burst=1):
+def callbacks(seconds, ppm, jitter_s=0.001, burst=1, phase=0.4):
     """(time, is_source, block number), in order; the source's clock is `ppm` fast."""
     rng = np.random.default_rng(0)
-    numbers = np.arange(round(seconds / BLOCK_S))
+    numbers = np.arange(round(seconds * (1 + abs(ppm) * 1e-6) / BLOCK_S))
 
     def stream(is_source, times):
         late = np.maximum.accumulate(times + rng.exponential(jitter_s, len(times)))
@@ -28,7 +30,9 @@ def callbacks(seconds, ppm, jitter_s=0.001, burst=1):
         )
 
     source = (numbers // burst * burst + burst) * BLOCK_S / (1 + ppm * 1e-6)
-    return heapq.merge(stream(True, source), stream(False, (numbers + 1.4) * BLOCK_S))
+    return heapq.merge(
+        stream(True, source), stream(False, (numbers + 1 + phase) * BLOCK_S)
+    )
 
 
 def carry_tone(events, rate_in=8000, rate_out=8000):
@@ -118,7 +122,8 @@ def monitor_call(mode, rate, ppm, seconds, lost_s=(0, 0)):
         [],
     )
     engine.on_clean = cleaned.append
-    for now_s, is_source, number in callbacks(seconds, ppm, jitter_s=0.0002):
+    phase = 0.8 if ppm > 0 else 0.2  # so that the first slip comes after 10 s
+    for now_s, is_source, number in callbacks(seconds, ppm, 0.0002, phase=phase):
         part = slice(number * frames, (number + 1) * frames)
         if is_source:
             heard.push(far[part], now_s)
@@ -134,8 +139,8 @@ MODES = pytest.mark.parametrize(("mode", "rate"), [("line", 8000), ("room", 1600
 @MODES
 @pytest.mark.parametrize("ppm", [-200, 200])
 def test_a_drifting_monitor_is_cancelled(mode, rate, ppm):
-    mic, out = monitor_call(mode, rate, ppm, 70)
-    assert erle_db(mic=mic[-15 * rate :], out=out[-15 * rate :]) > 30
+    mic, out = monitor_call(mode, rate, ppm, 36)
+    assert erle_db(mic=mic[-12 * rate :], out=out[-12 * rate :]) > 30
 
 
 @MODES
@@ -144,3 +149,37 @@ def test_lost_mic_audio_is_got_over_within_three_seconds(mode, rate, lost_s):
     mic, out = monitor_call(mode, rate, 0, 13, (6, 6 + lost_s))
     after = slice(9 * rate, 11 * rate)
     assert erle_db(mic=mic[after], out=out[after]) > 30
+
+
+@pytest.mark.parametrize("has_speaker", [True, False])
+def test_four_devices_at_four_rates(has_speaker):
+    def port(direction, rate, channels):
+        return Port(
+            Device(0, "", "", 2, 2, rate, False, False), direction, rate, channels
+        )
+
+    mic, clean_out = port("input", 8000, 1), port("output", 16000, 2)
+    far_in, speaker = port("input", 44100, 2), port("output", 48000, 2)
+    engine = Engine(EchoCanceller(8000, suppress=False), 1000 * BLOCK_S)
+    ports = Ports(mic, speaker if has_speaker else None, far_in, clean_out)
+    streams = {stream.ports[0]: stream for stream in wire(engine, ports, None, True)}
+
+    def drive(port, sound, number):
+        frames = engine.block_frames(port.rate)
+        part = sound[number * frames : (number + 1) * frames]
+        streams[port]._callback(part, frames, None, 0)
+        assert streams[port].error is None
+
+    far = np.repeat(far_speech(44100)[:, None], 2, axis=1).astype("f4")
+    heard = np.pad(far_speech(8000) / 2, (1000 if has_speaker else 100, 0))
+    played, sent = np.ones((2, 5 * 48000, 2), "f4")
+    for number in range(500):
+        drive(far_in, far, number)
+        if has_speaker:
+            drive(speaker, played, number)
+        drive(mic, heard[:, None].astype("f4"), number)
+        drive(clean_out, sent, number)
+    assert erle_db(mic=heard[32000:40000], out=sent[64000:80000:2, 1]) > 30
+    assert not has_speaker or played[:, 1].std() == pytest.approx(
+        far[:220500].std(), rel=0.05
+    )

@@ -1,10 +1,12 @@
 """Reaches PortAudio, which may be missing, and may hang with its sound server."""
 
 import atexit
+import os
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from typing import Any, TypeVar
 
@@ -12,19 +14,31 @@ from echocancel.errors import EchoCancelError
 
 T = TypeVar("T")
 
-_OPEN_DEADLINE_S = 8.0
+_OPEN_DEADLINE_S = 5.0
 
 
 def load() -> Any:
     """The sounddevice module. Importing it connects to every sound server."""
     try:
-        return call(lambda: import_module("sounddevice"))
+        with _stderr_restored():
+            return call(lambda: import_module("sounddevice"))
     except OSError as error:
         raise EchoCancelError(
             f"live audio needs the PortAudio library ({error}). Install it: "
             "`sudo apt install libportaudio2` on Debian and Ubuntu, "
             "`sudo dnf install portaudio` on Fedora, `brew install portaudio` on macOS"
         ) from None
+
+
+@contextmanager
+def _stderr_restored() -> Iterator[None]:
+    """sounddevice mutes stderr while it connects, and so for ever if that hangs."""
+    with ExitStack() as restore:
+        with suppress(OSError):  # there may be no stderr
+            saved = os.dup(2)
+            restore.callback(os.close, saved)
+            restore.callback(os.dup2, saved, 2)
+        yield
 
 
 def call(function: Callable[[], T]) -> T:
