@@ -29,9 +29,17 @@ def test_a_lag_within_reach_is_left_alone(align, delay_ms):
     assert align(*call(6, delay_ms)) == (None, None)
 
 
-def test_a_repeating_far_end_is_left_alone(align):
-    far = np.tile(call(3)[0], 6)
+@pytest.mark.parametrize("period_s", [0.064, 0.4, 3, 7])
+def test_a_loop_is_left_alone(align, period_s):
+    far = np.resize(call(8)[0][RATE:][: round(period_s * RATE)], 30 * RATE)
     assert align(far, 0.3 * delayed(far, 0.2)) == (None, None)
+
+
+@pytest.mark.parametrize("lag_s", [-7.5, 8.5, 7.5, -3])
+def test_a_far_end_played_twice_gives_the_lag_that_explains_both(align, lag_s):
+    speech = np.tile(call(8)[0], 2)
+    far, mic = (np.pad(speech, (round(max(s, 0) * RATE), 0)) for s in (-lag_s, lag_s))
+    assert align(far, 0.3 * mic) == (lag_s, None)
 
 
 def test_a_call_that_echoes_both_ways_is_left_alone(align):

@@ -35,6 +35,9 @@ _NEIGHBOURS = RATE_HZ // 8
 _REFLECTIONS = ((80, 81, 400), (1.0, 0.6, 0.3))
 # A path's strongest tap may lie a little outside the range of its bulk delay.
 _EARLIEST, _LATEST = -1, _DELAY + RATE_HZ // 50
+_MAX_PEAKS = 64
+_WANDER = RATE_HZ // 40  # of one echo, by drift
+_AS_GOOD = 0.8
 _SEGMENTS_TO_GIVE_UP = 30
 _SEGMENTS_TO_CONFIRM = 6
 
@@ -53,20 +56,27 @@ class Alignment(NamedTuple):
 
 
 def find_alignment(far: Track, mic: Track) -> Alignment:
-    forward: list[_Peak] = []
-    backward: list[_Peak] = []
-    strays: list[_Peak] = []
-    for peaks in _scan(far, mic):
-        forward += [peak for peak in peaks if _EARLIEST <= peak.lag <= _LATEST]
-        backward += [peak for peak in peaks if -_LATEST <= peak.lag < _EARLIEST]
-        strays += peaks
-        if forward and not backward:
-            break
-    is_backward = sum(p.height for p in backward) > 2 * sum(p.height for p in forward)
-    return Alignment(
-        max(strays).lag / RATE_HZ if strays and not forward else None,
-        -max(backward).lag / RATE_HZ if is_backward else None,
-    )
+    """A repeating far end matches at several lags; the true one explains most."""
+    peaks = [peak for found in _scan(far, mic) for peak in found]
+    if not peaks:
+        return Alignment()
+
+    def total(lag: int) -> _Peak:
+        near = (peak for peak in peaks if abs(peak.lag - lag) <= _WANDER)
+        return _Peak(sum(p.height for p in near if _side(p.lag) == _side(lag)), lag)
+
+    totals = [total(peak.lag) for peak in sorted(peaks, reverse=True)]
+    best = max(totals, key=lambda peak: peak.height)
+    forward = max((p.height for p in totals if _side(p.lag) == 1), default=0)
+    if _side(best.lag) == -1:  # a call can echo both ways
+        lead_s = -best.lag / RATE_HZ if best.height > 2 * forward else None
+        return Alignment(None if forward else best.lag / RATE_HZ, lead_s)
+    return Alignment(None if forward >= _AS_GOOD * best.height else best.lag / RATE_HZ)
+
+
+def _side(lag: int) -> int:
+    """1 within the canceller's reach, -1 if swapping would bring it there, else 0."""
+    return 0 if abs(lag) > _LATEST else 1 if lag >= _EARLIEST else -1
 
 
 def echo_direction(first: Track, second: Track) -> int:
@@ -111,24 +121,15 @@ def _whiten(signal: Floats) -> Floats:
 
 
 def _clear_peaks(heights: Floats) -> list[_Peak]:
-    """The highest peak, and its rivals within the canceller's reach on either side.
-
-    A repeating far end matches at several lags, and a call can echo both ways.
-    """
-
-    def highest(first: int, last: int) -> _Peak:
-        part = candidates[_REACH + first : _REACH + last + 1]
-        return _Peak(float(part.max()), first + int(part.argmax()))
-
-    def is_clear(peak: _Peak) -> bool:
-        at = _REACH + peak.lag
+    """The peaks that stand out, and are no reflections of a higher one."""
+    peaks: list[_Peak] = []
+    candidates = heights.copy()
+    for _ in range(_MAX_PEAKS):
+        at = int(candidates.argmax())
         near = heights[max(at - _NEIGHBOURS, 0) : at + _NEIGHBOURS]
-        return bool(peak.height > _MIN_CREST * np.sqrt(np.mean(near**2)))
-
-    candidates = heights
-    best = highest(-_REACH, _REACH)
-    distances = abs(np.arange(-_REACH, _REACH + 1) - best.lag)
-    floor = best.height * np.interp(distances, *_REFLECTIONS)
-    candidates = np.where(heights > floor, heights, 0)
-    rivals = highest(0, _LATEST), highest(-_LATEST, 0)
-    return [peak for peak in (best, *rivals) if is_clear(peak)]
+        if candidates[at] <= _MIN_CREST * np.sqrt(np.mean(near**2)):
+            return peaks
+        peaks.append(_Peak(float(heights[at]), at - _REACH))
+        distances = abs(np.arange(len(heights)) - at)
+        candidates[heights <= heights[at] * np.interp(distances, *_REFLECTIONS)] = 0
+    return []  # a short loop matches everywhere, and tells nothing
