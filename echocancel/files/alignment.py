@@ -4,7 +4,7 @@ Ten seconds of mic at a time are correlated with the far end around them. Both a
 whitened frame by frame, so that knocks and loud vowels have no more say than the rest.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +35,7 @@ _NEIGHBOURS = RATE_HZ // 8
 _REFLECTIONS = ((80, 81, 400), (1.0, 0.6, 0.3))
 # A path's strongest tap may lie a little outside the range of its bulk delay.
 _EARLIEST, _LATEST = -1, _DELAY + RATE_HZ // 50
-_MAX_PEAKS = 64
+_MAX_PEAKS = 8
 _WANDER = RATE_HZ // 40  # of one echo, by drift
 _AS_GOOD = 0.8
 _SEGMENTS_TO_GIVE_UP = 30
@@ -57,17 +57,30 @@ class Alignment(NamedTuple):
 
 def find_alignment(far: Track, mic: Track) -> Alignment:
     """A repeating far end matches at several lags; the true one explains most."""
-    peaks = [peak for found in _scan(far, mic) for peak in found]
+    segments = list(_scan(far, mic))
+    peaks = [peak for found in segments for peak in found]
     if not peaks:
         return Alignment()
 
-    def total(lag: int) -> _Peak:
-        near = (peak for peak in peaks if abs(peak.lag - lag) <= _WANDER)
-        return _Peak(sum(p.height for p in near if _side(p.lag) == _side(lag)), lag)
+    def total(is_counted: Callable[[int], bool]) -> float:
+        return sum(
+            max((peak.height for peak in found if is_counted(peak.lag)), default=0)
+            for found in segments
+        )
 
-    totals = [total(peak.lag) for peak in sorted(peaks, reverse=True)]
-    best = max(totals, key=lambda peak: peak.height)
-    forward = max((p.height for p in totals if _side(p.lag) == 1), default=0)
+    def total_at(lag: int) -> _Peak:
+        return _Peak(
+            total(
+                lambda other: abs(other - lag) <= _WANDER and _side(other) == _side(lag)
+            ),
+            lag,
+        )
+
+    best = max(
+        (total_at(peak.lag) for peak in sorted(peaks, reverse=True)),
+        key=lambda peak: peak.height,
+    )
+    forward = total(lambda lag: _side(lag) == 1)  # the canceller follows any jumps
     if _side(best.lag) == -1:  # a call can echo both ways
         lead_s = -best.lag / RATE_HZ if best.height > 2 * forward else None
         return Alignment(None if forward else best.lag / RATE_HZ, lead_s)
@@ -128,8 +141,12 @@ def _clear_peaks(heights: Floats) -> list[_Peak]:
         at = int(candidates.argmax())
         near = heights[max(at - _NEIGHBOURS, 0) : at + _NEIGHBOURS]
         if candidates[at] <= _MIN_CREST * np.sqrt(np.mean(near**2)):
-            return peaks
+            break
         peaks.append(_Peak(float(heights[at]), at - _REACH))
         distances = abs(np.arange(len(heights)) - at)
         candidates[heights <= heights[at] * np.interp(distances, *_REFLECTIONS)] = 0
-    return []  # a short loop matches everywhere, and tells nothing
+    # A short loop matches everywhere, and may crowd out the lag that needs no shift.
+    ahead = heights[_REACH : _REACH + _LATEST]
+    if peaks and ahead.max() >= _AS_GOOD * peaks[0].height:
+        peaks.append(_Peak(float(ahead.max()), int(ahead.argmax())))
+    return peaks
