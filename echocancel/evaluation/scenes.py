@@ -58,7 +58,7 @@ class Call:
         return erle_db(mic=self.echo[span], out=out[span] - self.near[span])
 
     def with_talk(self, start_s: float, stop_s: float | None = None) -> "Call":
-        """The near end talks too, a few dB louder than the echo."""
+        """The near end talks too, at about -27 dBFS."""
         span = self.span(start_s, stop_s)
         talk = np.resize(samples.near_speech(self.rate), span.stop - span.start)
         talk *= np.minimum(np.arange(len(talk))[::-1] / (_FADE_S * self.rate), 1)
