@@ -16,6 +16,8 @@ from echocancel.stats import Stats
 
 PERIOD_MS = 128
 _HISTORY_MS = MAX_DELAY_MS + MAX_TAIL_MS + 2 * PERIOD_MS
+# A delay jump upsets the filter, then moves its window: that is one change.
+_PERIODS_BETWEEN_CHANGES = 20
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,9 @@ class Chain(ABC):
         self._tracker = delay.DelayTracker()
         self._guard = Guard(settings.rate)
         self._meter = ErleMeter()
+        self._no_echo = False
+        self._upsets = self._path_changes = 0
+        self._calm_periods = _PERIODS_BETWEEN_CHANGES
 
     def process(self, far: Floats, mic: Floats, adapt: bool) -> Floats:
         out, done = np.empty(len(mic)), 0
@@ -78,6 +83,15 @@ class Chain(ABC):
     def _end_period(self, adapt: bool) -> None:
         """Update the meter and the tracker, and move the filter's window if need be."""
 
+    def _take_stock(self, upsets: int) -> None:
+        """Close a period, given how often the filter or its window has been upset."""
+        self._calm_periods += 1
+        if upsets > self._upsets:
+            self._path_changes += self._calm_periods > _PERIODS_BETWEEN_CHANGES
+            self._upsets, self._calm_periods = upsets, 0
+        lost = self._tracker.echo in ("none", "far_late")
+        self._no_echo = lost and not self._meter.cancelled_lately
+
     @property
     def _lag_ms(self) -> float | None:
         """Where the strongest echo is: as set by hand, or else as last found."""
@@ -92,4 +106,5 @@ class Chain(ABC):
             echo=self._tracker.echo,
             delay_ms=None if lost else self._lag_ms,
             erle_db=self._meter.erle_db,
+            path_changes=self._path_changes,
         )

@@ -19,6 +19,9 @@ _TONES: dict[int, ToneState] = {
 # Where the strongest echo is put in the filter, and may stray to, as shares of the
 # taps. G.168's paths start up to 35 taps before their peak and end 110 after it.
 _EARLIEST, _HOME, _LATEST = 1 / 8, 1 / 4, 5 / 8
+# Moving the window costs all that was learned, so it takes a good reason.
+_SLACK_SAMPLES = 8
+_DEEP_DB = 30.0
 
 
 class LineChain(Chain):
@@ -27,8 +30,9 @@ class LineChain(Chain):
         self._filter = LineFilter(settings.taps)
         self._disabler = tone.ToneDisabler()
         self._nlp = NonlinearProcessor(settings.strength, self._filter.taps)
-        self._bypassed = self._placed = False
-        self._offset_samples = 0
+        self._bypassed = False
+        self._offset_samples = self._moves = 0
+        self._placed_lag: int | None = None
         self._place_window()
 
     @property
@@ -36,7 +40,6 @@ class LineChain(Chain):
         return replace(
             self._shared_stats,
             rejected_impulses=self._filter.impulses,
-            path_changes=self._filter.path_changes,
             tone=_TONES[self._disabler.state],
         )
 
@@ -47,10 +50,10 @@ class LineChain(Chain):
     def _cancel(self, mic: Floats, at: int, adapt: bool) -> None:
         count = len(mic)
         part = slice(at, at + count)
-        linear = self._linear[part]
         far = self._far.latest(count, self._offset_samples)
-        self._filter.process(far, mic, linear, adapt and not self._bypassed)
-        self._guard.process(mic, linear)
+        self._filter.process(far, mic, self._linear[part], adapt and not self._bypassed)
+        linear = self._linear[part].copy()
+        self._guard.process(mic, linear, self._no_echo)
         tones = self._disabler.process(self._far.latest(count), mic)
         if self._settings.suppress:
             out = self._nlp.process(far, mic, linear, tones)
@@ -66,18 +69,23 @@ class LineChain(Chain):
         self._bypassed = self._disabler.state == tone.REVERSING
         if adapt and not self._bypassed:
             self._place_window()
+        self._take_stock(self._filter.path_changes + self._moves)
 
     def _place_window(self) -> None:
         if (lag_ms := self._lag_ms) is None or lag_ms < 0:
             return
         lag, taps = round(lag_ms * self._settings.rate / 1000), self._filter.taps
         tap = lag - self._offset_samples
-        placed, self._placed = self._placed, True
-        if min(lag, _EARLIEST * taps) <= tap <= _LATEST * taps:
+        before = self._placed_lag
+        if before is not None and abs(lag - before) <= _SLACK_SAMPLES:
             return
+        self._placed_lag = lag
+        deep = self._meter.linear_erle_db > _DEEP_DB and 0 <= tap < taps
+        if deep or min(lag, _EARLIEST * taps) <= tap <= _LATEST * taps:
+            return
+        self._moves += before is not None
         # An echo that is already in view may have earlier parts: move it less.
         in_view = _HOME * taps < tap < taps and self._settings.delay_ms is None
         home = (_HOME + _LATEST) / 2 if in_view else _HOME
         self._offset_samples = max(lag - int(home * taps), 0)
-        past = self._far.latest(taps - 1, self._offset_samples)
-        self._filter.restart(past, changed=placed)
+        self._filter.restart(self._far.latest(taps - 1, self._offset_samples))

@@ -53,7 +53,6 @@ class RoomChain(Chain):
             self._shared_stats,
             drift_ppm=self._drift.drift * 1e6,
             rejected_impulses=self._filter.impulses,
-            path_changes=self._filter.path_changes,
         )
 
     @property
@@ -76,7 +75,7 @@ class RoomChain(Chain):
         )
         self._out[part] = final.signal.read(start, count)
         late_mic = self._mic_past.latest(count, self.latency_samples)
-        self._guard.process(late_mic, self._out[part])
+        self._guard.process(late_mic, self._out[part], self._no_echo)
 
     def _cancel_frames(
         self, into_period: NDArray[np.int64], period_start: int, adapt: bool
@@ -114,13 +113,17 @@ class RoomChain(Chain):
             self._periods_placed += 1
         if adapt:
             self._place_window()
+        self._take_stock(self._filter.path_changes)
 
     def _place_window(self) -> None:
         if (lag_ms := self._lag_ms) is None or lag_ms < 0:
             return
         hop, offset = self._bank.hop, self._drift.offset_samples
         tap = (lag_ms * self._settings.rate / 1000 + self._lookahead - offset) / hop
-        frames = max(round(tap - _HOME_TAP), -int(offset // hop))
+        lag_frames = tap + offset / hop
+        # A short delay keeps a frame in hand if it can, for drift to use up.
+        wanted = max(lag_frames - _HOME_TAP, min(lag_frames - 1, 1))
+        frames = max(round(wanted - offset / hop), -int(offset // hop))
         stays = not frames or _EARLIEST_TAP <= tap <= _LATEST_TAP
         by_hand = self._settings.delay_ms is not None
         if self._periods_placed is not None and (stays or by_hand):

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from echocancel.filters import linalg
 from echocancel.filters import normal_equations as normal
+from echocancel.filters.fallback import Fallback, regret_db
 from echocancel.filters.lanes import aligned_zeros
 from echocancel.filters.linalg import CORRELATE_STEP, Floats
 from echocancel.filters.line_errors import HIGH_PASS, high_pass, weigh_block
@@ -35,6 +36,10 @@ _IMPULSE_RISE = 100.0
 _WINS_TO_REOPEN = 5
 _SAMPLES_KEPT_ON_REOPENING = 16
 _YOUNG_FRAMES = 64
+# Sums over frames, of how the reopened filter does beside its fallback.
+_REGRET_TO_RESTORE_DB = 12.0
+_GAIN_TO_COUNT_DB = 100.0
+_TRIAL_FRAMES = 250
 _BLIND_FRAMES = 16  # until then, the echo itself looks like impulses
 
 # Solve again when the data has grown by a twelfth, or the information by a fifth.
@@ -47,6 +52,8 @@ _BEST_Q_DECAY = 0.97
 _ENVELOPE_SMOOTHING = 0.25
 _IDLE_TAP_VARIANCE = 2.0  # times the least variance that the data allows a tap
 _SHRINKAGE = 1e-3  # μ, as in the paper's G.168 case
+
+_SOLVE, _REOPEN, _RESTORE = range(1, 4)
 
 _SCALARS = np.dtype(
     [
@@ -61,6 +68,10 @@ _SCALARS = np.dtype(
         ("frames_open", np.int64),
         ("frames_unsolved", np.int64),
         ("shadow_wins", np.int64),
+        ("trial_frames", np.int64),
+        ("regret_db", float),
+        ("gain_db", float),
+        ("information", float),  # of the last frame
         ("impulses", np.int64),
         ("path_changes", np.int64),
     ],
@@ -71,6 +82,7 @@ _SCALARS = np.dtype(
 class _State(NamedTuple):
     scalars: NDArray[Any]
     weights: Floats  # oldest tap first
+    old_weights: Floats
     far: Floats  # taps - 1 old samples, then this frame
     filtered_far: Floats
     mic: Floats
@@ -87,6 +99,7 @@ class LineFilter:
         self._state = _State(
             scalars=np.zeros(1, _SCALARS),
             weights=aligned_zeros((taps,)),
+            old_weights=np.zeros(taps),
             far=np.zeros(taps + FRAME + CORRELATE_STEP),
             filtered_far=np.zeros(taps - 1 + FRAME),
             mic=np.zeros(FRAME),
@@ -98,6 +111,7 @@ class LineFilter:
         self._equations = normal.new_equations(taps)
         self._shadow = new_shadow(taps)
         self._scratch = np.zeros((3, taps))
+        self._fallback: Fallback | None = None
 
     @property
     def weights(self) -> Floats:
@@ -111,24 +125,53 @@ class LineFilter:
     def path_changes(self) -> int:
         return int(self._state.scalars["path_changes"][0])
 
-    def restart(self, far: Floats, changed: bool) -> None:
-        """Learn afresh, from a far end whose last taps - 1 samples were `far`.
-
-        `changed` counts a path change, unless the filter has just counted it itself.
-        """
-        state, eq, now = self._state, self._equations, self._state.scalars[0]
-        now["path_changes"] += changed and now["frames_open"] > _YOUNG_FRAMES
-        now["filled"] = now["frames_open"] = now["shadow_wins"] = 0
-        learned = eq.first_row, eq.differences, eq.residual, state.weights
-        for array in (*learned, *self._shadow, state.filtered_far):
+    def restart(self, far: Floats) -> None:
+        """Learn afresh, from a far end whose last taps - 1 samples were `far`."""
+        state, now = self._state, self._state.scalars[0]
+        self._reopen(0.0)
+        now["filled"] = now["trial_frames"] = 0
+        for array in (state.weights, state.filtered_far, *self._shadow):
             array.fill(0)
         state.far[: len(far)] = far
 
     def process(self, far: Floats, mic: Floats, out: Floats, adapt: bool) -> None:
         """Fill `out` with `mic` less the echo of `far`."""
         state, eq, shadow, done = self._state, self._equations, self._shadow, 0
-        while done := _run(state, eq, shadow, far, mic, out, done, adapt):
-            _solve(state.weights, eq, shadow, self._scratch)
+        while done < len(mic):
+            done, due = _run(state, eq, shadow, far, mic, out, done, adapt)
+            if due == _SOLVE:
+                _solve(state.weights, eq, shadow, self._scratch)
+            elif due == _REOPEN:
+                self._start_trial()
+            elif due == _RESTORE:
+                self._end_trial()
+
+    def _start_trial(self) -> None:
+        state, eq, now = self._state, self._equations, self._state.scalars[0]
+        if now["frames_open"] > _YOUNG_FRAMES:
+            self._fallback = Fallback(state.weights, eq)
+            state.old_weights[:] = state.weights
+            now["trial_frames"], now["regret_db"], now["gain_db"] = _TRIAL_FRAMES, 0, 0
+        kept = _SAMPLES_KEPT_ON_REOPENING * now["information"] / FRAME
+        self._reopen(kept / max(eq.first_row[0], kept))
+
+    def _end_trial(self) -> None:
+        assert self._fallback is not None
+        self._fallback.restore(self._state.weights, self._equations)
+        now = self._state.scalars[0]
+        now["trial_frames"], now["shadow_wins"], now["frames_open"] = (
+            0,
+            0,
+            _TRIAL_FRAMES,
+        )
+        for array in self._shadow:
+            array.fill(0)
+
+    def _reopen(self, forgetting: float) -> None:
+        eq, now = self._equations, self._state.scalars[0]
+        for array in (eq.first_row, eq.differences, eq.residual):
+            array *= forgetting
+        now["frames_open"] = now["shadow_wins"] = 0
 
 
 @kernel
@@ -141,8 +184,8 @@ def _run(
     out: Floats,
     done: int,
     adapt: bool,
-) -> int:
-    """Go on from sample `done`. Returns where a solve is due, or 0 at the end."""
+) -> tuple[int, int]:
+    """Go on from sample `done`, until a rare step is due. Returns where, and which."""
     now, old = state.scalars[0], len(state.weights) - 1
     while done < len(mic):
         count = min(FRAME - now["filled"], len(mic) - done)
@@ -151,14 +194,15 @@ def _run(
         if now["filled"] == FRAME:
             far_power, q = _weigh_frame(state)
             learning = adapt and far_power > _SILENT_POWER and q > 0
-            due = learning and _learn(state, eq, shadow, far_power, q)
+            now["information"] = FRAME * q * far_power
+            due = _learn(state, eq, shadow, q) if learning else 0
             for n in range(old):
                 state.far[n] = state.far[n + FRAME]
                 state.filtered_far[n] = state.filtered_far[n + FRAME]
             now["filled"] = 0
             if due:
-                return done
-    return 0
+                return done, due
+    return done, 0
 
 
 @inlined
@@ -182,7 +226,9 @@ def _weigh_frame(state: _State) -> tuple[float, float]:
     for n in range(len(far) - FRAME, len(far)):
         far[n] = high_pass(now["far_memory"], state.far[n])
     far_power = linalg.dot(far, far) / len(far)
-    now["far_peak"] = max(far_power, _FAR_PEAK_DECAY * now["far_peak"], _SILENT_POWER)
+    now["far_peak"] = max(
+        far_power, min(_FAR_PEAK_DECAY * now["far_peak"], 1.0), _SILENT_POWER
+    )
     floor = _NOISE_FLOOR * now["far_peak"]
     state.echo[:] = 0.0
     linalg.add_correlation(state.echo, state.weights, far)
@@ -202,25 +248,23 @@ def _weigh_frame(state: _State) -> tuple[float, float]:
 
 
 @inlined
-def _learn(
-    state: _State, eq: NormalEquations, shadow: Shadow, far_power: float, q: float
-) -> bool:
-    """Add the frame to the equations, and forget as need be. True if a solve is due."""
-    now = state.scalars[0]
-    won = shadow_wins(shadow, state.filtered_far, state.error)
-    echo_energy = linalg.dot(state.echo, state.echo)
-    large = linalg.dot(state.error, state.error) > _CHANGE_SHARE * echo_energy
+def _learn(state: _State, eq: NormalEquations, shadow: Shadow, q: float) -> int:
+    """Add the frame to the equations. Returns the step that is now due, or 0."""
+    now, far, error = state.scalars[0], state.filtered_far, state.error
+    normal.add_frame(eq, far, error, state.q)
+    won = shadow_wins(shadow, far, error)
+    large = linalg.dot(error, error) > _CHANGE_SHARE * linalg.dot(
+        state.echo, state.echo
+    )
     now["shadow_wins"] = now["shadow_wins"] + 1 if won and large else 0
+    on_trial = now["trial_frames"] > 0
+    if on_trial and _regrets(now, regret_db(state.old_weights, far, state.echo, error)):
+        return _RESTORE
     if now["shadow_wins"] >= _WINS_TO_REOPEN:
-        kept = _SAMPLES_KEPT_ON_REOPENING * q * far_power
-        normal.forget(eq, kept / max(eq.first_row[0], kept))
-        now["path_changes"] += now["frames_open"] > _YOUNG_FRAMES
-        now["frames_open"] = now["shadow_wins"] = 0
-    normal.add_frame(eq, state.filtered_far, state.error, state.q)
+        return _REOPEN
 
     # Without evidence, forget no more than is learned: double talk then costs nothing.
-    information = FRAME * q * far_power
-    news = information / max(eq.first_row[0], information)
+    news = now["information"] / max(eq.first_row[0], now["information"])
     now["forgetting"] *= _FRAME_FORGETTING if won else max(_FRAME_FORGETTING, 1 - news)
     now["news"] += news
     now["frames_open"] += 1
@@ -231,10 +275,21 @@ def _learn(
     stale = now["frames_unsolved"] >= patience or now["news"] > _NEWS_PER_SOLVE
     surprised = now["frames_open"] < _YOUNG_FRAMES and q < _SURPRISE * now["best_q"]
     if not ((won and large) or stale or surprised):
-        return False
+        return 0
     normal.forget(eq, now["forgetting"])
     now["forgetting"], now["news"], now["frames_unsolved"] = 1.0, 0.0, 0
-    return True
+    return _SOLVE
+
+
+@helper
+def _regrets(now: np.void, frame_regret_db: float) -> bool:
+    """Score one frame of a trial. True if the old weights should come back."""
+    now["trial_frames"] -= 1
+    now["regret_db"] = max(now["regret_db"] + frame_regret_db, 0.0)
+    if now["gain_db"] < _GAIN_TO_COUNT_DB:
+        now["gain_db"] -= frame_regret_db
+        now["path_changes"] += now["gain_db"] >= _GAIN_TO_COUNT_DB
+    return now["regret_db"] > _REGRET_TO_RESTORE_DB
 
 
 @helper

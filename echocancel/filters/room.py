@@ -19,7 +19,6 @@ from echocancel.filters.room_review import (
 from echocancel.filters.room_state import (
     DISTORTION_TAPS,
     FIRST_TAP,
-    HOP_MS,
     REVIEW_FRAMES,
     TINY_POWER,
     RoomState,
@@ -34,7 +33,7 @@ from echocancel.jit import helper, inlined, kernel
 _TAIL_SHARES = ((8_000, 1.0), (20_000, 0.5), (math.inf, 0.0))
 _MIN_TAPS = 10
 
-_REVERBERATION_MS = 400  # the prior's decay by 60 dB
+_PRIOR_DECAY_DB = 30  # over the filter's length
 _EARLY_PRIOR = 0.1  # of taps before the strongest echo
 _DISTORTION_PRIOR = 1e-3
 
@@ -46,6 +45,7 @@ _FAR_PEAK_DECAY = 0.9995
 _TRUST_IN_ECHO = 2e-3
 _ROUNDING_MARGIN = 1e-4  # keeps P definite in single precision
 _PHASE_NOISE = 0.01
+_LOUDEST = 0.1  # more is not remembered, or one wild block would linger for minutes
 
 _IMPULSE_RISE = 50.0
 _IMPULSE_SHARE = 0.1  # of the echo's power
@@ -126,9 +126,9 @@ class RoomFilter:
         newest_first[:, : self._bands] = far[::-1]
         grouped = newest_first.reshape(self.taps, -1, BANDS).swapaxes(0, 1)
         state.x[:, FIRST_TAP:] = np.concatenate((grouped.real, grouped.imag), axis=2)
-        after_ms = (np.arange(self.taps) - peak_tap) * HOP_MS
-        decay = 10 ** (-6 * np.maximum(after_ms, 0) / _REVERBERATION_MS)
-        self._open(np.where(after_ms < -HOP_MS, _EARLY_PRIOR, decay))
+        after = np.arange(self.taps) - peak_tap
+        decay = 10 ** (-_PRIOR_DECAY_DB / 10 * np.maximum(after, 0) / self.taps)
+        self._open(np.where(after < -1, _EARLY_PRIOR, decay))
 
     def take_timing(self, radians: Floats) -> Timing:
         """What the phases since the last call say, for bands at `radians` a sample."""
@@ -227,11 +227,13 @@ def _weigh(
     echo, trend = _lane(lanes, _ECHO, lane), _lane(lanes, _TREND, lane)
     error_power, echo_power = power(error) + TINY_POWER, power(echo) + TINY_POWER
     band["far_power"] += _FAR_SMOOTHING * (power(far) + TINY_POWER - band["far_power"])
-    band["far_peak"] = max(band["far_power"], _FAR_PEAK_DECAY * band["far_peak"])
+    band["far_peak"] = max(
+        band["far_power"], min(_FAR_PEAK_DECAY * band["far_peak"], _LOUDEST)
+    )
     if not learn:
         return
-    usual = band["usual_echo_power"]
-    band["usual_echo_power"] += _USUAL_ECHO_SMOOTHING * (echo_power - usual)
+    usual = min(band["usual_echo_power"], _LOUDEST)
+    band["usual_echo_power"] = usual + _USUAL_ECHO_SMOOTHING * (echo_power - usual)
     band["noise_power"] += _NOISE_SMOOTHING * (error_power - band["noise_power"])
     rounding = _ROUNDING_MARGIN * abs(lanes[_VARIANCE, BANDS + lane])
     noise_power = band["noise_power"] + _TRUST_IN_ECHO * usual + rounding

@@ -18,11 +18,11 @@ from echocancel.filters.room_state import FIRST_TAP, RoomState
 from echocancel.filters.subband_rls import BANDS, Singles, get, put
 from echocancel.jit import helper, inlined, kernel
 
-USUAL_AGILITY = 1e-3
+USUAL_AGILITY = 3e-4
 TREND_DECAY = 0.7
 _MIN_AGILITY, _MAX_AGILITY = 1e-5, 0.3
 _AGILITY_STEP = 2.0
-_AGILITY_RETURN = 0.02
+_AGILITY_RETURN = 0.015
 # A tap is also expected to change by this share of the band's gain, and of unit gain.
 _SHARE_OF_BAND, _SHARE_OF_UNITY = 0.3, 1e-4
 _ACTIVE_SHARE = 1e-3  # of the far end's peak power: under it, nothing is forgotten

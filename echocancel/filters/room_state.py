@@ -50,7 +50,7 @@ _SCALARS = np.dtype(
 
 
 class RoomState(NamedTuple):
-    """Vectors are indexed [group, tap] and hold a complex row, as `subband_rls` does."""
+    """Vectors are indexed [group, tap], and hold the rows of `subband_rls`."""
 
     scalars: NDArray[Any]
     bands: NDArray[Any]

@@ -20,6 +20,8 @@ _RESTART_RATIO = 1.5
 # Keeps the whitening filter from nulling a tone, which would leave only noise.
 _WHITE_NOISE_SHARE = 0.01
 _ORDER = 2
+_TONE_LAG = 4
+_TONE_IMPURITY = 3e-3
 
 
 class Shadow(NamedTuple):
@@ -48,6 +50,19 @@ def _whiten(out: Floats, signal: Floats, a1: float, a2: float) -> None:
 
 
 @helper
+def _is_tone(signal: Floats) -> bool:
+    """In a sine, each sample is a fixed multiple of the sum of its two neighbours."""
+    middle, after = signal[_TONE_LAG:], signal[2 * _TONE_LAG :]
+    power = sides_power = product = 0.0
+    for n in range(FRAME - 2 * _TONE_LAG):
+        sides = signal[n] + after[n]
+        power += middle[n] * middle[n]
+        sides_power += sides * sides
+        product += sides * middle[n]
+    return sides_power * power - product * product < _TONE_IMPURITY * power * power
+
+
+@helper
 def shadow_wins(shadow: Shadow, far: Floats, error: Floats) -> bool:
     """Test the shadow on one frame, then let it learn from that frame."""
     taps = len(shadow.weights)
@@ -72,7 +87,8 @@ def shadow_wins(shadow: Shadow, far: Floats, error: Floats) -> bool:
         vector = shadow.far[n:]
         e = shadow.error[n] - linalg.dot(shadow.weights, vector)
         linalg.add_scaled(shadow.weights, gain * e, vector)
-    won = left < _WIN_RATIO * main
+    # A near-end tone can be made from any far-end harmonic that passes its pitch.
+    won = left < _WIN_RATIO * main and (_is_tone(far) or not _is_tone(error))
     if not won:
         for i in range(taps):
             shadow.tested[i] = shadow.weights[i]

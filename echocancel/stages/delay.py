@@ -29,9 +29,12 @@ _FORGETTING = 0.92  # a hop: 0.75 s
 _LEAKAGE = 3e-3  # bins this far under a frame's peak are not whitened
 _QUIET = 0.01  # nor are those this far under the far end's usual level
 _LEVEL_DECAY = 0.99
+_LOUDEST = 10.0  # the level of full-scale noise; more is not remembered
 _ACTIVE_VOTE = 0.3
 _MIN_CREST = 6.0
 _SAME_PEAK_SAMPLES = 4
+_RENEWAL = 1.1
+_RENEWALS_TO_TRUST = 2
 _LEAD_TO_MOVE = 1.5
 _HOPS_TO_GIVE_UP = 50
 _HOPS_TO_LOSE = 150
@@ -73,7 +76,8 @@ class DelayTracker:
         )
         self._frames = np.zeros((2, _SIZE), np.float32)
         self._hops = self._hops_unsearched = self._hops_unconfirmed = 0
-        self._candidate: int | None = None
+        self._peak = self._renewals = 0
+        self._height = 0.0
 
     def update(self, far: Floats, mic: Floats, cancelling: bool) -> None:
         """Take up to 256 ms of audio. The lag stays put while `cancelling`."""
@@ -90,29 +94,32 @@ class DelayTracker:
             self._hops_unconfirmed = 0
             if self._hops_unsearched < _HOPS_BETWEEN_SEARCHES:
                 return
-        self._hops_unsearched = 0
         self._search(cancelling)
+        self._hops_unsearched = 0
 
     def _search(self, cancelling: bool) -> None:
-        parts = np.fft.irfft(self._state.cross)
-        peak, crest = _find_peak(parts, _LAG_WEIGHTS, self._state.heights)
-        previous, self._candidate = (
-            self._candidate,
-            peak if crest > _MIN_CREST else None,
-        )
-        if self._candidate is None or previous is None:
-            patience = _HOPS_TO_GIVE_UP if self.lag_samples is None else _HOPS_TO_LOSE
-            if self._hops_unconfirmed > patience:
-                self.echo = "none"
-        elif abs(peak - previous) <= _SAME_PEAK_SAMPLES:
+        parts, heights = np.fft.irfft(self._state.cross), self._state.heights
+        peak, crest = _find_peak(parts, _LAG_WEIGHTS, heights)
+        # A click that meets a pitch pulse makes a sharp peak too, but only once.
+        faded = self._height * _FORGETTING**self._hops_unsearched
+        if abs(peak - self._peak) > _SAME_PEAK_SAMPLES:
+            self._renewals = 0
+        elif heights[peak] > _RENEWAL * faded:
+            self._renewals += 1
+        self._peak, self._height = peak, float(heights[peak])
+
+        if crest > _MIN_CREST and self._renewals >= _RENEWALS_TO_TRUST:
             if self._may_move_to(peak, cancelling):
                 self.lag_samples = int(_LAGS[peak])
-            assert self.lag_samples is not None
-            self.echo = "found" if self.lag_samples >= 0 else "far_late"
+                self.echo = "found" if self.lag_samples >= 0 else "far_late"
             self._hops_unconfirmed = 0
+        elif self._hops_unconfirmed > (
+            _HOPS_TO_GIVE_UP if self.lag_samples is None else _HOPS_TO_LOSE
+        ):
+            self.echo = "none"
 
     def _may_move_to(self, peak: int, cancelling: bool) -> bool:
-        if self.lag_samples is None:
+        if self.lag_samples is None or self.echo == "none":
             return True
         at, heights = self.lag_samples - int(_LAGS[0]), self._state.heights
         if abs(peak - at) <= _SAME_PEAK_SAMPLES:
@@ -149,7 +156,7 @@ def _add_frame(state: _State, spectra: Spectra, hop: int) -> float:
     far, mic = spectra[0][_LOW_BIN:], spectra[1][_LOW_BIN:]
     magnitudes = state.heights[:bins]  # free until the next search
     largest, mean = _magnitudes(far, magnitudes)
-    state.far_level[0] = max(mean, _LEVEL_DECAY * state.far_level[0])
+    state.far_level[0] = max(mean, min(_LEVEL_DECAY * state.far_level[0], _LOUDEST))
     floor = _LEAKAGE * largest + _QUIET * state.far_level[0]
     _whiten(far, magnitudes, floor, state.far[hop % ring])
     largest, _ = _magnitudes(mic, magnitudes)

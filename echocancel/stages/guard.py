@@ -58,13 +58,13 @@ class Guard:
             for average_ms, limit, high_passed in _WATCHES
         ]
 
-    def process(self, mic: Floats, out: Floats) -> None:
-        """Mend `out` in place."""
-        _process(self._state, mic, out)
+    def process(self, mic: Floats, out: Floats, bypass: bool) -> None:
+        """Mend `out` in place. `bypass` fades to the mic however `out` is doing."""
+        _process(self._state, mic, out, bypass)
 
 
 @kernel
-def _process(state: NDArray[np.void], mic: Floats, out: Floats) -> None:
+def _process(state: NDArray[np.void], mic: Floats, out: Floats, bypass: bool) -> None:
     guard = state[0]
     watches = guard["watches"]
     for n in range(len(out)):
@@ -94,7 +94,7 @@ def _process(state: NDArray[np.void], mic: Floats, out: Floats) -> None:
                 watch = watches[i]
                 watch["out_power"] = min(watch["out_power"], watch["mic_power"])
 
-        step = guard["fade_step"] if guard["engaged"] else -guard["fade_step"]
+        step = guard["fade_step"] if guard["engaged"] or bypass else -guard["fade_step"]
         guard["mic_share"] = min(max(guard["mic_share"] + step, 0.0), 1.0)
         if guard["mic_share"] > 0:
             out[n] = mic[n] + (1 - guard["mic_share"]) * (out[n] - mic[n])

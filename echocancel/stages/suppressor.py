@@ -2,8 +2,8 @@
 
 Each band's residual is predicted as a learned mix of a few powers that echo causes.
 Output well above that, across many bands, is the near end, and gets a gentle Wiener
-gain. All else is pushed under the noise. While the near end surely talks the mix may
-not grow, or it would learn the talker as echo.
+gain. All else is pushed under the noise. While the near end surely talks the mix is
+learned in its pauses only, or it would learn the talker as echo.
 """
 
 import math
@@ -20,19 +20,20 @@ from echocancel.jit import helper, inlined, kernel
 # and of a while ago (the tail past the filter). Their shares at first, and at worst.
 _OWN, _SPREAD, _TAIL = range(3)
 _FIRST_SHARES = (0.03, 0.003, 0.003)
-_WORST_SHARES = (0.5, 0.1, 0.5)
+_WORST_SHARES = (0.25, 0.04, 0.25)
 _MIN_SHARE, _MAX_SHARE = 1e-6, 4.0
 _RELEASE = 0.85  # all rates are for a frame of 4 ms
 _TAIL_SMOOTHING = 0.03
 _LEARNING_RATE = 0.015
 _REVIVAL = 0.02  # lets a share that has shrunk to nothing grow again
-_SURPRISE_ALONE, _SURPRISE_IN_TALK = 10.0, 1.8  # the most that one frame can say
+_SURPRISE_ALONE, _SURPRISE_IN_TALK = 10.0, 3.0  # the most that one frame can say
+_LEARNING_IN_DOUBT = 0.2  # what seems talk, but never surely, may be a new residual
 
 _SPEECH_BANDS = 2, 128  # 125 Hz to 8 kHz
 _ERROR_SMOOTHING = 0.3
 _TALK_EVIDENCE = 0.25, 0.6  # from no near end to a sure one, in nepers over the margin
 _SURE_EVIDENCE = 0.3
-_SURE_FRAMES = 250
+_SURE_FRAMES = 750
 _TALK_DECAY, _SURE_TALK_DECAY = 0.97, 0.99
 _SPEECH_MEMORY = 0.8
 
@@ -46,7 +47,7 @@ _COMFORT_SHARE = 0.5  # fresh noise at full level is heard as a louder one
 # A call's first echo comes before the filter knows of it, so the far end itself stands
 # in for the residual. The caution is brief, since with a headset it hits the talker.
 _FAR_ONSET_POWER = 1e-6
-_OPENING_FRAMES = 250
+_OPENING_FRAMES = 280
 _OPENING_GAIN = 2.0
 _OPENING_HOLD = 0.99
 _CAUTION_DECAY = 0.98
@@ -139,14 +140,16 @@ def _run(
         _detect_talk(now, bands[low:high])
 
         factor = now["harsh"] * (now["gentle"] / now["harsh"]) ** now["talk"]
-        surprise = _SURPRISE_IN_TALK if now["sure_frames"] > 0 else _SURPRISE_ALONE
+        rate, surprise = (1 - now["talk"]) ** 2, _SURPRISE_IN_TALK
+        if now["sure_frames"] <= 0:
+            rate, surprise = max(rate, _LEARNING_IN_DOUBT), _SURPRISE_ALONE
         for k in range(len(bands)):
             band, left = bands[k], power(error[frame, k])
             noise = _NOISE_OVER_FLOOR * band["floor"] + TINY_POWER
             if mic[frame, k] == 0:
                 out[frame, k] = 0
                 continue
-            _learn(band, left, noise, surprise)
+            _learn(band, left, noise, _LEARNING_RATE * rate, surprise)
             gain = _gain(band, left, noise, factor)
             # Overlap-add keeps a quarter of unrelated frames' power; `out` has two.
             fill = math.sqrt(2 * _COMFORT_SHARE * noise * (1 - gain * gain))
@@ -218,10 +221,12 @@ def _detect_talk(now: np.void, bands: NDArray[Any]) -> None:
 
 
 @helper
-def _learn(band: np.void, error_power: float, noise: float, surprise: float) -> None:
+def _learn(
+    band: np.void, error_power: float, noise: float, rate: float, surprise: float
+) -> None:
     """One step up the likelihood of the error's power, in the log of each share."""
     expected, shares = band["residual"] + noise, band["shares"]
-    step = _LEARNING_RATE * (min(error_power / expected, surprise) - 1) / expected
+    step = rate * (min(error_power / expected, surprise) - 1) / expected
     for i in range(len(_FIRST_SHARES)):
         part = shares[i] * band["causes"][i] + _REVIVAL * band["residual"]
         shares[i] = min(max(shares[i] * (1 + step * part), _MIN_SHARE), _MAX_SHARE)
@@ -229,7 +234,7 @@ def _learn(band: np.void, error_power: float, noise: float, surprise: float) -> 
 
 @helper
 def _gain(band: np.void, error_power: float, noise: float, factor: float) -> float:
-    """A Wiener gain that keeps speech and noise, with decision-directed speech power."""
+    """A decision-directed Wiener gain that keeps both speech and noise."""
     residual = factor * band["residual"]
     news = max(error_power - residual - noise, 0.0)
     kept = noise + _SPEECH_MEMORY * band["speech_power"] + (1 - _SPEECH_MEMORY) * news

@@ -1,0 +1,135 @@
+"""Line mode's linear canceller, on recorded speech."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import soxr
+
+from echocancel import EchoCanceller, cancel, erle_db, nmsd_db
+from echocancel.evaluation.scenes import line_path, single_talk
+
+RATE = 8000
+
+
+def run(call, **options):
+    canceller = EchoCanceller(RATE, suppress=False, **options)
+    return canceller.process(far=call.far, mic=call.mic), canceller
+
+
+@pytest.fixture(scope="module")
+def call():
+    return single_talk(RATE, line_path(5))
+
+
+@pytest.mark.parametrize("model", range(2, 10))
+def test_every_g168_path_is_learned_within_a_second(model):
+    call = single_talk(RATE, line_path(model), 4, seed=model)
+    out, canceller = run(call)
+    assert call.attenuation_db(out, 1, 2) > 45
+    assert nmsd_db(estimate=canceller.echo_path, true_path=call.paths[0]) < -20
+    assert canceller.stats.erle_db > 35
+    assert canceller.stats.path_changes == canceller.stats.rejected_impulses == 0
+
+
+@pytest.mark.parametrize(
+    ("event", "impulses"), [("with_clicks", 100), ("with_knocks", 8), ("with_talk", 1)]
+)
+def test_near_end_sound_does_not_disturb_the_filter(call, event, impulses):
+    call = getattr(call, event)(3)
+    out, canceller = run(call)
+    assert call.attenuation_db(out, 3) > 55
+    assert canceller.stats.path_changes == 0
+    assert canceller.stats.rejected_impulses >= impulses
+
+
+def test_converges_with_both_talking_from_the_start(call):
+    call = call.with_talk(0)
+    assert call.attenuation_db(run(call)[0], 4) > 30
+
+
+def test_a_path_change_is_counted_and_learned(call):
+    call = call.with_path(6, line_path(3, 9))
+    out, canceller = run(call)
+    assert call.attenuation_db(out, 7, 8) > 45
+    assert canceller.stats.path_changes == 1
+
+
+def test_dc_and_hum_stay_in_the_output_and_out_of_the_filter(call):
+    hum = 0.05 + 0.003 * np.sin(2 * np.pi * 60 / RATE * np.arange(len(call.far)))
+    call = replace(call, near=call.near + hum)
+    assert call.attenuation_db(run(call)[0], 4) > 50
+
+
+@pytest.mark.parametrize(
+    ("far_gain", "mic_gain"), [(1e-3, 1e-3), (0.02, 1), (3e4, 3e4)]
+)
+def test_level_does_not_matter(call, far_gain, mic_gain):
+    out = cancel(
+        far=far_gain * call.far, mic=mic_gain * call.mic, rate=RATE, suppress=False
+    )
+    assert call.attenuation_db(out / mic_gain, 4) > 55
+
+
+@pytest.mark.parametrize("hz", [0, 697, 1336])
+def test_the_path_outlasts_silence_and_tones(call, hz):
+    far = call.far.copy()
+    far[4 * RATE : 9 * RATE] = 0.2 * np.sin(2 * np.pi * hz / RATE * np.arange(5 * RATE))
+    call = replace(call, far=far).with_path(0, call.paths[0])
+    out, canceller = run(call)
+    assert call.attenuation_db(out, 9, 10) > 50
+    assert canceller.stats.path_changes == 0
+
+
+@pytest.mark.parametrize("hz", [210, 440])
+def test_a_near_end_tone_is_not_taken_for_echo(hz):
+    call = single_talk(RATE, line_path(5), 20)
+    time_s = np.arange(len(call.far)) / RATE
+    tone = 0.1 * np.sin(2 * np.pi * hz * time_s) * (time_s > 3)
+    call = replace(call, near=call.near + tone)
+    out, canceller = run(call)
+    assert call.attenuation_db(out, 4) > 45
+    assert canceller.stats.path_changes == 0
+
+
+def test_the_old_path_comes_back_after_a_false_alarm(call):
+    burst = call.span(6, 6.3)
+    echo = call.echo.copy()
+    echo[burst] += 0.5 * call.far[burst]
+    out = run(replace(call, echo=echo))[0]
+    assert call.attenuation_db(out, 6.4, 6.8) > 55
+
+
+def test_a_clipped_mic_does_not_spoil_the_path(call):
+    limit = 0.5 * abs(call.mic).max()
+    mic = call.mic
+    mic[: 8 * RATE] = mic[: 8 * RATE].clip(-limit, limit)
+    out = cancel(far=call.far, mic=mic, rate=RATE, suppress=False)
+    assert call.attenuation_db(out, 8) > 50
+
+
+@pytest.mark.parametrize("gain", [0, -1, 0.2])
+def test_the_guard_keeps_a_wrong_filter_from_adding_echo(call, gain):
+    canceller = run(call)[1]
+    canceller.frozen = True
+    mic = gain * call.echo + call.near
+    out = canceller.process(far=call.far, mic=mic)
+    for mic_part, out_part in zip(np.split(mic, 48), np.split(out, 48), strict=True):
+        assert erle_db(mic=mic_part, out=out_part) > -1
+
+
+@pytest.mark.parametrize("taps", [100, 512])
+def test_other_lengths_reach_as_far_as_they_say(taps):
+    path = np.zeros(taps)
+    path[[5, taps - 1]] = 0.3, 0.1
+    call = single_talk(RATE, path, 4)
+    assert call.attenuation_db(run(call, taps=taps)[0], 2) > 45
+
+
+def test_other_rates_are_cancelled_and_give_their_own_echo_path():
+    path = soxr.resample(np.pad(line_path(2, 10), (0, 100)), RATE, 44100) * RATE / 44100
+    call = single_talk(44100, path, 5)
+    canceller = EchoCanceller(44100, "line", suppress=False)
+    out = canceller.process(far=call.far, mic=call.mic)
+    assert erle_db(mic=call.mic[-88200:], out=out[-88200:]) > 40
+    assert nmsd_db(estimate=canceller.echo_path, true_path=path) < -15
