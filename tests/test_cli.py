@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 from recordings import call, refusal, run, save_pair
 
@@ -72,15 +73,15 @@ def test_progress_is_plain_lines_off_a_terminal(monkeypatch, capsys):
     ("command", "stop"), [("process", signal.SIGTERM), ("batch", signal.SIGINT)]
 )
 def test_a_signal_leaves_no_unfinished_file(tmp_path, command, stop):
-    # Slow enough to be caught at work.
-    files = save_pair(tmp_path / "in", *call(300))[:4]
+    # Long enough to be caught at work.
+    files = save_pair(tmp_path / "in", *np.tile(call(), 200))[:4]
     out = tmp_path / "out"
     arguments = {
         "process": [*files, "-o", out / "a.wav"],
         "batch": [tmp_path / "in", "-o", out],
     }
     with subprocess.Popen(
-        [*COMMAND, command, *arguments[command], "--taps", "2048"],
+        [*COMMAND, command, *arguments[command]],
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,

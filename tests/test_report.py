@@ -12,6 +12,8 @@ from recordings import RATE, call, process, save, save_pair
 from echocancel import erle_db
 from echocancel.evaluation import samples
 
+LONG_PATH = np.append(0.2, np.random.default_rng(0).normal(0, 0.01, 600))
+
 
 class Page(HTMLParser):
     def __init__(self, path):
@@ -77,6 +79,7 @@ def test_a_long_recording_gives_a_small_page(report, tmp_path):
             lambda far: call(12)[1] + samples.near_speech(RATE)[: len(far)],
             "near end talks|mostly near-end talk",
         ),
+        (lambda far: np.convolve(far, LONG_PATH), "seems to outlast the filter"),
         (lambda far: samples.near_speech(RATE), "headset"),
         (lambda far: np.zeros(1), "is silent"),
     ],

@@ -113,6 +113,8 @@ def _causes(outcome: Outcome) -> Iterator[str]:
             if is_line
             else f"Raise --tail-ms (to {limits.MAX_TAIL_MS})."
         )
+    elif is_line:
+        yield "Line mode is for telephone echo. Use --mode room for a loudspeaker."
     changes = outcome.stats.path_changes
     if changes > max(2, _BUSY_CHANGES_A_MINUTE * outcome.seconds / 60):
         yield (
