@@ -27,7 +27,8 @@ class Fallback:
 
 
 def _upper_triangle(eq: NormalEquations) -> np.ndarray:
-    return ~np.tri(*eq.differences.shape, k=-1, dtype=bool)
+    rows, columns = eq.differences.shape
+    return ~np.tri(rows, columns, -1, bool)
 
 
 @helper

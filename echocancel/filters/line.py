@@ -16,7 +16,7 @@ from echocancel.filters import normal_equations as normal
 from echocancel.filters.fallback import Fallback, regret_db
 from echocancel.filters.lanes import aligned_zeros
 from echocancel.filters.linalg import CORRELATE_STEP, Floats
-from echocancel.filters.line_errors import HIGH_PASS, high_pass, weigh_block
+from echocancel.filters.line_errors import new_memory, notch, settle, weigh_block
 from echocancel.filters.normal_equations import BLOCK, BLOCKS, FRAME, NormalEquations
 from echocancel.filters.penalties import log_gradient
 from echocancel.filters.shadow import Shadow, new_shadow, shadow_wins
@@ -58,8 +58,6 @@ _SOLVE, _REOPEN, _RESTORE = range(1, 4)
 _SCALARS = np.dtype(
     [
         ("filled", np.int64),
-        ("far_memory", HIGH_PASS),
-        ("mic_memory", HIGH_PASS),
         ("far_peak", float),
         ("noise_power", float),
         ("best_q", float),
@@ -85,6 +83,8 @@ class _State(NamedTuple):
     old_weights: Floats
     far: Floats  # taps - 1 old samples, then this frame
     filtered_far: Floats
+    far_memory: Floats
+    mic_memory: Floats
     mic: Floats
     echo: Floats
     error: Floats
@@ -102,6 +102,8 @@ class LineFilter:
             old_weights=np.zeros(taps),
             far=np.zeros(taps + FRAME + CORRELATE_STEP),
             filtered_far=np.zeros(taps - 1 + FRAME),
+            far_memory=new_memory(),
+            mic_memory=new_memory(),
             mic=np.zeros(FRAME),
             echo=np.zeros(FRAME),
             error=np.zeros(FRAME),
@@ -223,8 +225,10 @@ def _subtract_echo(state: _State, far: Floats, mic: Floats, out: Floats) -> None
 def _weigh_frame(state: _State) -> tuple[float, float]:
     """Fill `error` and `q`. Returns the far end's power, and the mean of q."""
     now, far = state.scalars[0], state.filtered_far
+    if now["far_peak"] == 0:  # the first frame
+        settle(state.mic_memory, state.mic[0])
     for n in range(len(far) - FRAME, len(far)):
-        far[n] = high_pass(now["far_memory"], state.far[n])
+        far[n] = notch(state.far_memory, state.far[n])
     far_power = linalg.dot(far, far) / len(far)
     now["far_peak"] = max(
         far_power, min(_FAR_PEAK_DECAY * now["far_peak"], 1.0), _SILENT_POWER
@@ -239,7 +243,7 @@ def _weigh_frame(state: _State) -> tuple[float, float]:
         mic, echo, error = state.mic[at : at + BLOCK], state.echo[at:], state.error[at:]
         impulse = max(loud, _IMPULSE_RISE * now["noise_power"])
         q, now["noise_power"], outlier = weigh_block(
-            now["mic_memory"], mic, echo, error, now["noise_power"], floor
+            state.mic_memory, mic, echo, error, now["noise_power"], floor
         )
         state.q[block] = q
         mean_q += state.q[block] / BLOCKS

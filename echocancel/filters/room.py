@@ -30,7 +30,7 @@ from echocancel.filters.subband_rls import BANDS, Singles, get, put
 from echocancel.jit import helper, inlined, kernel
 
 # Air and walls soak up high frequencies first: (up to Hz, share of the tail modelled).
-_TAIL_SHARES = ((8_000, 1.0), (20_000, 0.5), (math.inf, 0.0))
+_TAIL_SHARES = ((8_000, 1.0), (24_500, 0.5), (math.inf, 0.0))
 _MIN_TAPS = 10
 
 _PRIOR_DECAY_DB = 30  # over the filter's length

@@ -5,7 +5,7 @@ no more say than any other frame. The lags are searched in parts, one a frame of
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -86,7 +86,8 @@ class DelayTracker:
         while (start := (self._hops - 1) * _HOP) + _SIZE <= self._mic.end:
             np.multiply(self._far.read(start, _SIZE), _WINDOW, out=self._frames[0])
             np.multiply(self._mic.read(start, _SIZE), _WINDOW, out=self._frames[1])
-            vote = _add_frame(self._state, np.fft.rfft(self._frames), self._hops)
+            spectra = cast(Spectra, np.fft.rfft(self._frames))
+            vote = _add_frame(self._state, spectra, self._hops)
             self._hops += 1
             self._hops_unsearched += 1
             self._hops_unconfirmed += vote > _ACTIVE_VOTE
@@ -98,7 +99,8 @@ class DelayTracker:
         self._hops_unsearched = 0
 
     def _search(self, cancelling: bool) -> None:
-        parts, heights = np.fft.irfft(self._state.cross), self._state.heights
+        parts = cast(NDArray[np.float32], np.fft.irfft(self._state.cross))
+        heights = self._state.heights
         peak, crest = _find_peak(parts, _LAG_WEIGHTS, heights)
         # A click that meets a pitch pulse makes a sharp peak too, but only once.
         faded = self._height * _FORGETTING**self._hops_unsearched
@@ -137,7 +139,7 @@ def _magnitudes(spectrum: Spectra, out: NDArray[np.float32]) -> tuple[float, flo
         out[k] = math.sqrt(spectrum[k].real ** 2 + spectrum[k].imag ** 2)
     for k in range(len(out)):
         largest, summed = max(largest, out[k]), summed + out[k]
-    return largest, summed / len(out)
+    return float(largest), float(summed) / len(out)
 
 
 @helper

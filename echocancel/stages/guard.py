@@ -9,8 +9,8 @@ from echocancel.jit import helper, kernel
 # A talker and an echo in opposite phase make the mic quieter than a perfect output,
 # briefly. So the shorter the average, the larger the excess that it takes as proof.
 _WATCHES = (  # average (ms), power ratio, high-passed
-    (1.0, 300.0, True),
-    (8.0, 20.0, True),
+    (1.0, 100.0, True),
+    (8.0, 12.0, True),
     (60.0, 2.0, True),
     (250.0, 1.2, True),
     (60.0, 2.0, False),

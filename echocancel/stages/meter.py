@@ -1,12 +1,13 @@
 """A running ERLE, counted only while the far end makes sound."""
 
 import math
+from collections import deque
 
 from echocancel.filters import linalg
 from echocancel.filters.linalg import Floats
 from echocancel.jit import kernel
 
-_FORGETTING = 0.88  # an update of 128 ms: one second
+_UPDATES_AVERAGED = 8  # of 128 ms: one second
 _PEAK_DECAY = 0.98
 _ACTIVE_SHARE = 0.01
 _TINY_POWER = 1e-20
@@ -16,14 +17,16 @@ _UPDATES_LATELY = 16
 
 class ErleMeter:
     def __init__(self) -> None:
-        self._far_peak = self._mic_power = self._out_power = _TINY_POWER
+        self._far_peak = _TINY_POWER
+        self._mic_powers = deque([_TINY_POWER], _UPDATES_AVERAGED)
+        self._out_powers = self._mic_powers.copy()
         self._updates_since_cancelling = _UPDATES_LATELY
         self.linear_erle_db = 0.0
         """Of the filter alone, in the last update in which the far end talked."""
 
     @property
     def erle_db(self) -> float:
-        return 10 * math.log10(self._mic_power / self._out_power)
+        return 10 * math.log10(sum(self._mic_powers) / sum(self._out_powers))
 
     @property
     def cancelling(self) -> bool:
@@ -40,8 +43,8 @@ class ErleMeter:
         if far_power <= _ACTIVE_SHARE * self._far_peak:
             return
         mic_power = _variance(mic)
-        self._mic_power = _FORGETTING * self._mic_power + mic_power
-        self._out_power = _FORGETTING * self._out_power + _variance(out)
+        self._mic_powers.append(mic_power)
+        self._out_powers.append(_variance(out))
         self.linear_erle_db = 10 * math.log10(mic_power / _variance(linear))
         self._updates_since_cancelling += 1
         if self.linear_erle_db > _CANCELLING_DB:
