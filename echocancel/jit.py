@@ -9,7 +9,13 @@ from numba.core import event
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Without numba's runtime nothing can allocate, and no view pays for a reference count.
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(function: F) -> F:
@@ -21,12 +27,8 @@ def kernel(function: F) -> F:
 
 
 def helper(function: F) -> F:
-    """Compile a function that only kernels call, and that may not allocate.
-
-    It runs without reference counting, which would cost more than a small helper.
-    """
-    compile_ = numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)
-    return cast(F, compile_(function))
+    """Compile a function that only kernels call."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def inlined(function: F) -> F:

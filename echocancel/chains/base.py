@@ -53,8 +53,8 @@ class Chain(ABC):
         self._settings = settings
         self._period_samples = period_samples
         self._far = History(settings.rate * _HISTORY_MS // 1000)
-        # The current period of each signal; `_linear` and `_out` lag by the latency.
-        self._mic, self._linear, self._out = np.zeros((3, self._period_samples))
+        # The current period of each signal; `_out` lags by the latency.
+        self._mic, self._out = np.zeros((2, self._period_samples))
         self._tracker = delay.DelayTracker()
         self._guard = Guard(settings.rate)
         self._meter = ErleMeter()

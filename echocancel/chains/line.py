@@ -8,6 +8,7 @@ from echocancel.chains.base import PERIOD_MS, Chain, Settings
 from echocancel.filters.linalg import Floats
 from echocancel.filters.line import LineFilter
 from echocancel.stages import tone
+from echocancel.stages.meter import variance
 from echocancel.stages.nlp import NonlinearProcessor
 from echocancel.stats import Stats, ToneState
 
@@ -30,6 +31,7 @@ class LineChain(Chain):
         self._filter = LineFilter(settings.taps)
         self._disabler = tone.ToneDisabler()
         self._nlp = NonlinearProcessor(settings.strength, self._filter.taps)
+        self._linear = np.zeros(self._period_samples)
         self._bypassed = False
         self._offset_samples = self._moves = 0
         self._placed_lag: int | None = None
@@ -64,7 +66,8 @@ class LineChain(Chain):
     def _end_period(self, adapt: bool) -> None:
         count = self._period_samples
         aligned = self._far.latest(count, self._offset_samples)
-        self._meter.update(aligned, self._mic, self._linear, self._out)
+        linear_share = variance(self._linear) / variance(self._mic)
+        self._meter.update(aligned, self._mic, self._out, linear_share)
         self._tracker.update(self._far.latest(count), self._mic, self._meter.cancelling)
         self._bypassed = self._disabler.state == tone.REVERSING
         if adapt and not self._bypassed:

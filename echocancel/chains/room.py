@@ -4,13 +4,11 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from echocancel.chains.base import PERIOD_MS, Chain, Settings
 from echocancel.filters.linalg import Floats
-from echocancel.filters.room import RoomFilter, distort
-from echocancel.filters.room_state import HOP_MS, Spectra
-from echocancel.limits import MAX_DELAY_MS
+from echocancel.filters.room import RoomFilter
+from echocancel.filters.room_state import HOP_MS
 from echocancel.stages import delay
 from echocancel.stages.drift import DriftTracker
 from echocancel.stages.filterbank import Filterbank, Synthesis
@@ -38,12 +36,11 @@ class RoomChain(Chain):
         taps = _HOME_TAP + math.ceil(settings.tail_ms / HOP_MS)
         self._filter = RoomFilter(bank.bands, rate / bank.size, taps)
         self._suppressor = Suppressor(bank.bands, settings.strength)
-        self._drift = DriftTracker(rate, period, rate * (MAX_DELAY_MS + 50) // 1000)
+        self._drift = DriftTracker(rate, bank.hop, _PERIOD_FRAMES)
         self._far_down = Resampler(rate, delay.RATE_HZ, period)
         self._mic_down = Resampler(rate, delay.RATE_HZ, period)
         self._mic_past = History(2 * period)
-        self._linear_synthesis = Synthesis(bank, period)
-        self._out_synthesis = Synthesis(bank, period)
+        self._synthesis = Synthesis(bank, period)
         self._periods_placed: int | None = None
         self._place_window()
 
@@ -65,42 +62,34 @@ class RoomChain(Chain):
         part = slice(at, at + count)
         self._mic_past.append(mic)
         self._mic[part] = mic
-        into_period = np.arange(at - at % hop + hop, at + count + 1, hop)
-        if len(into_period):
-            self._cancel_frames(into_period, self._far.end - count - at, adapt)
-        start = self._far.end - count - hop + 1
-        self._linear[part] = self._linear_synthesis.signal.read(start, count)
-        final = (
-            self._out_synthesis if self._settings.suppress else self._linear_synthesis
-        )
-        self._out[part] = final.signal.read(start, count)
+        self._cancel_frames(at // hop, (at + count) // hop, (at + count) % hop, adapt)
+        out = self._out[part]
+        out[:] = self._synthesis.signal.read(self._far.end - count - hop + 1, count)
         late_mic = self._mic_past.latest(count, self.latency_samples)
-        self._guard.process(late_mic, self._out[part], self._no_echo)
+        self._guard.process(late_mic, out, self._no_echo)
 
-    def _cancel_frames(
-        self, into_period: NDArray[np.int64], period_start: int, adapt: bool
-    ) -> None:
-        bank, ends = self._bank, period_start + into_period
-        far = self._far_spectra(ends, self._drift.offsets(into_period.astype(float)))
-        mic = bank.analyse(bank.cut(self._mic_past, ends - self._lookahead))
-        error, doubt = self._filter.process(far, mic, adapt)
-        self._linear_synthesis.add(error)
+    def _cancel_frames(self, first: int, stop: int, spare: int, adapt: bool) -> None:
+        """Those of the period from `first` to `stop`, which ended `spare` samples ago."""
+        if first == stop:
+            return
+        far, mic = self._bank.analyse(
+            self._far.before(self._far.end - spare),
+            self._mic_past.before(self._far.end - spare - self._lookahead),
+            self._drift.offsets[first:stop],
+        )
+        out, doubt = self._filter.process(far, mic, adapt)
         if self._settings.suppress:
             heard = self._tracker.echo == "found" or self._meter.cancelled_lately
-            out = self._suppressor.process(far[0], mic, error, doubt, heard)
-            self._out_synthesis.add(out)
-
-    def _far_spectra(self, ends: NDArray[np.int64], offsets: Floats) -> Spectra:
-        """Whole samples of delay move the frames; the rest turns each band's phase."""
-        whole = np.rint(offsets).astype(np.int64)
-        frames = distort(self._bank.cut(self._far, ends - whole))
-        return self._bank.analyse(frames, late_samples=offsets - whole)
+            out = self._suppressor.process(far[0], mic, out, doubt, heard)
+        self._synthesis.add(out)
 
     def _end_period(self, adapt: bool) -> None:
         count = self._period_samples
         aligned = self._far.latest(count, round(self._drift.offset_samples))
         late_mic = self._mic_past.latest(count, self.latency_samples)
-        self._meter.update(aligned, late_mic, self._linear, self._out)
+        self._meter.update(
+            aligned, late_mic, self._out, self._filter.take_error_share()
+        )
         self._tracker.update(
             self._far_down.process(self._far.latest(count)),
             self._mic_down.process(self._mic),
@@ -108,7 +97,7 @@ class RoomChain(Chain):
         )
         timing = self._filter.take_timing(self._bank.radians)
         settled = (self._periods_placed or 0) >= _PERIODS_TO_SETTLE
-        self._drift.end_period(timing if settled and adapt else None, _PERIOD_FRAMES)
+        self._drift.end_period(timing if settled and adapt else None)
         if self._periods_placed is not None:
             self._periods_placed += 1
         if adapt:
@@ -129,7 +118,8 @@ class RoomChain(Chain):
         if self._periods_placed is not None and (stays or by_hand):
             return
         self._drift.shift(frames * hop)
-        ends = self._far.end + hop * np.arange(1 - self._filter.taps, 1)
-        far = self._far_spectra(ends, self._drift.offsets(np.zeros(len(ends))))
+        past = self._far.before(self._far.end)
+        offsets = np.full(self._filter.taps, self._drift.offset_samples)
+        far, _ = self._bank.analyse(past, past, offsets)
         self._filter.move(frames, far[0], round(tap - frames))
         self._periods_placed = 0

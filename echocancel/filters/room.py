@@ -29,24 +29,30 @@ from echocancel.filters.room_state import (
 from echocancel.filters.subband_rls import BANDS, Singles, get, put
 from echocancel.jit import helper, inlined, kernel
 
-# Air and walls soak up high frequencies first: (up to Hz, share of the tail modelled).
-_TAIL_SHARES = ((8_000, 1.0), (24_500, 0.5), (math.inf, 0.0))
+# Overlapping frames mostly repeat each other, so the filter learns from a part of them.
+# Air and walls soak up high frequencies first, and speech has little there.
+_TIERS = (  # up to Hz, share of the tail modelled, frames from one update to the next
+    (8_000, 1.0, 2),
+    (24_500, 0.5, 4),
+    (math.inf, 0.0, 8),
+)
 _MIN_TAPS = 10
 
 _PRIOR_DECAY_DB = 30  # over the filter's length
 _EARLY_PRIOR = 0.1  # of taps before the strongest echo
 _DISTORTION_PRIOR = 1e-3
 
-_NOISE_SMOOTHING = 0.2
-_USUAL_ECHO_SMOOTHING = 0.004
-_FAR_SMOOTHING = 0.1
-_FAR_PEAK_DECAY = 0.9995
+_NOISE_SMOOTHING = 0.3  # these four are for one update
+_USUAL_ECHO_SMOOTHING = 0.008
+_FAR_SMOOTHING = 0.2
+_FAR_PEAK_DECAY = 0.999
 # Devices gate and compress, so a quiet frame is not as exact as its error suggests.
 _TRUST_IN_ECHO = 2e-3
 _ROUNDING_MARGIN = 1e-4  # keeps P definite in single precision
 _PHASE_NOISE = 0.01
 _LOUDEST = 0.1  # more is not remembered, or one wild block would linger for minutes
 
+_FIRST_BAND_ABOVE_HUM = 2
 _IMPULSE_RISE = 50.0
 _IMPULSE_SHARE = 0.1  # of the echo's power
 
@@ -62,21 +68,17 @@ class Timing(NamedTuple):
     variance: float  # of `slip`
 
 
-def distort(frames: Floats) -> Floats:
-    """The frames, then their even and odd distortion, along a new first axis."""
-    rectified = abs(frames)
-    return np.array((frames, rectified, 4 * frames * np.minimum(rectified, 1)))
-
-
 class RoomFilter:
     def __init__(self, bands: int, band_hz: float, taps: int) -> None:
         self._bands, self.taps = bands, taps
-        shares = [
-            next(share for top_hz, share in _TAIL_SHARES if band * band_hz < top_hz)
+        tiers = [
+            next(tier for tier in _TIERS if band * band_hz < tier[0])
             for band in range(0, bands, BANDS)
         ]
-        lengths = np.maximum(np.rint(taps * np.array(shares)), _MIN_TAPS)
-        self._state = new_state(FIRST_TAP + lengths.astype(np.int64))
+        sizes = [
+            FIRST_TAP + max(round(taps * share), _MIN_TAPS) for _, share, _ in tiers
+        ]
+        self._state = new_state(np.array(sizes), np.array([tier[2] for tier in tiers]))
         self._review = new_review(self._state)
         self._open(np.ones(taps))
 
@@ -137,8 +139,15 @@ class RoomFilter:
         slip = -float(bands["error_phase"] @ radians) / information
         trend = -float(bands["trend_phase"] @ radians) / information
         bands["phase_weight"] = bands["error_phase"] = bands["trend_phase"] = 0
-        # Overlapping frames and bands repeat each other about eight times.
-        return Timing(slip, trend * (1 - TREND_DECAY) / REVIEW_FRAMES, 8 / information)
+        # Overlapping frames and bands repeat each other about four times.
+        return Timing(slip, trend * (1 - TREND_DECAY) / REVIEW_FRAMES, 4 / information)
+
+    def take_error_share(self) -> float:
+        """The error's power over the mic's, since the last call."""
+        now = self._state.scalars[0]
+        share = (now["error_sum"] + TINY_POWER) / (now["mic_sum"] + TINY_POWER)
+        now["error_sum"] = now["mic_sum"] = 0
+        return float(share)
 
     def _open(self, envelope: Floats) -> None:
         state, review = self._state, self._review
@@ -166,41 +175,58 @@ def _run(
     """Go on from frame `done`. Returns where a review is due, or 0 at the end."""
     now, lanes = state.scalars[0], state.scratch[0]
     for frame in range(done, len(mic)):
-        error_power = echo_power = 0.0
+        error_power = echo_power = mic_power = 0.0
         for group in range(len(state.sizes)):
-            size, first = state.sizes[group], group * BANDS
+            first = group * BANDS
             count = min(BANDS, mic.shape[1] - first)
-            x, w, gain = state.x[group][:size], state.w[group][:size], state.scratch[1]
-            pending = state.pending[group]
+            x, bands = state.x[group][: state.sizes[group]], state.bands[first:]
             _shift_in(x, far, frame, first, count)
-            spread = rls.sweep(state.p[state.starts[group] :], pending, x, gain)
-            put(lanes, _ECHO, rls.inner(w, x))
-            put(lanes, _TREND, rls.inner(state.trend[group][:size], x))
-            put(lanes, _VARIANCE, (rls.inner(x, gain)[0], spread))
-
-            lanes[_STEP : _ROOT + 1] = 0.0
+            put(lanes, _ECHO, rls.inner(state.w[group][: len(x)], x))
+            mics, errors = mic[frame][first:], error[frame][first : first + count]
             for lane in range(count):
-                at = frame, first + lane
                 echo = _lane(lanes, _ECHO, lane)
-                error[at] = mic[at] - echo
-                doubt[at] = max(lanes[_VARIANCE, lane], 0.0)
-                # Digital silence is a muted or missing mic, not proof of no echo.
-                learn = adapt and mic[at] != 0
-                band, newest = state.bands[first + lane], _lane(x, FIRST_TAP, lane)
-                _weigh(band, lanes, lane, newest, error[at], learn)
-                error_power += power(error[at])
-                echo_power += power(echo)
-
-            rls.add_scaled(w, get(lanes, _STEP), gain)  # eq. 10a
-            scale = load(lanes, _ROOT)
-            for i in range(size):
-                real, imag = get(gain, i)
-                put(pending, i, (real * scale, imag * scale))
+                errors[lane] = mics[lane] - echo
+                if first + lane >= _FIRST_BAND_ABOVE_HUM:
+                    error_power += power(errors[lane])
+                    echo_power += power(echo)
+                    mic_power += power(mics[lane])
+            if (now["frames"] + group) % state.strides[group] == 0:
+                _update(state, group, mics, errors, adapt)
+            for lane in range(count):
+                doubt[frame, first + lane] = bands[lane]["doubt"]
         _count_impulse(now, error_power, echo_power)
+        now["error_sum"] += error_power
+        now["mic_sum"] += mic_power
         now["frames"] += 1
         if adapt and now["frames"] % REVIEW_FRAMES == 0:
             return frame + 1
     return 0
+
+
+@inlined
+def _update(
+    state: RoomState, group: int, mic: Spectra, error: Spectra, adapt: bool
+) -> None:
+    """Eq. 5, 6 and 10a for one group, whose echo estimate is in the scratch."""
+    size, lanes, gain = state.sizes[group], state.scratch[0], state.scratch[1]
+    x, pending = state.x[group][:size], state.pending[group]
+    spread = rls.sweep(state.p[state.starts[group] :], pending, x, gain)
+    put(lanes, _TREND, rls.inner(state.trend[group][:size], x))
+    put(lanes, _VARIANCE, (rls.inner(x, gain)[0], spread))
+    for lane in range(BANDS):
+        lanes[_STEP, lane] = lanes[_STEP, BANDS + lane] = lanes[_ROOT, lane] = 0.0
+    for lane in range(len(error)):
+        band = state.bands[group * BANDS + lane]
+        band["doubt"] = max(lanes[_VARIANCE, lane], 0.0)
+        _follow_far(band, power(_lane(x, FIRST_TAP, lane)))
+        # Digital silence is a muted or missing mic, not proof that there is no echo.
+        if adapt and mic[lane] != 0:
+            _weigh(band, lanes, lane, error[lane])
+    rls.add_scaled(state.w[group][:size], get(lanes, _STEP), gain)
+    scale = load(lanes, _ROOT)
+    for i in range(size):
+        real, imag = get(gain, i)
+        put(pending, i, (real * scale, imag * scale))
 
 
 @helper
@@ -219,30 +245,27 @@ def _shift_in(x: Singles, far: Spectra, frame: int, first: int, count: int) -> N
             x[row, lane], x[row, BANDS + lane] = value.real, value.imag
 
 
-@inlined
-def _weigh(
-    band: np.void, lanes: Singles, lane: int, far: complex, error: complex, learn: bool
-) -> None:
+@helper
+def _follow_far(band: np.void, far_power: float) -> None:
+    band["far_power"] += _FAR_SMOOTHING * (far_power + TINY_POWER - band["far_power"])
+    faded = min(_FAR_PEAK_DECAY * band["far_peak"], _LOUDEST)
+    band["far_peak"] = max(band["far_power"], faded)
+
+
+@helper
+def _weigh(band: np.void, lanes: Singles, lane: int, error: complex) -> None:
     """One band's robust weight, and from it the step for w and for P."""
     echo, trend = _lane(lanes, _ECHO, lane), _lane(lanes, _TREND, lane)
     error_power, echo_power = power(error) + TINY_POWER, power(echo) + TINY_POWER
-    band["far_power"] += _FAR_SMOOTHING * (power(far) + TINY_POWER - band["far_power"])
-    band["far_peak"] = max(
-        band["far_power"], min(_FAR_PEAK_DECAY * band["far_peak"], _LOUDEST)
-    )
-    if not learn:
-        return
     usual = min(band["usual_echo_power"], _LOUDEST)
     band["usual_echo_power"] = usual + _USUAL_ECHO_SMOOTHING * (echo_power - usual)
     band["noise_power"] += _NOISE_SMOOTHING * (error_power - band["noise_power"])
     rounding = _ROUNDING_MARGIN * abs(lanes[_VARIANCE, BANDS + lane])
     noise_power = band["noise_power"] + _TRUST_IN_ECHO * usual + rounding
     q = power_weight(error_power, noise_power)
-    step = q / (1 + q * max(lanes[_VARIANCE, lane], 0.0))  # eq. 6
-    lanes[_STEP, lane], lanes[_STEP, BANDS + lane] = (
-        step * error.real,
-        -step * error.imag,
-    )
+    step = q / (1 + q * band["doubt"])
+    lanes[_STEP, lane] = step * error.real
+    lanes[_STEP, BANDS + lane] = -step * error.imag
     lanes[_ROOT, lane] = math.sqrt(step)
 
     band["agreement"] += q * (error * trend.conjugate()).real

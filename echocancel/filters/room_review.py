@@ -14,7 +14,7 @@ import numpy as np
 from echocancel.filters import subband_rls as rls
 from echocancel.filters.lanes import aligned_zeros, load, root, smaller, splat, store
 from echocancel.filters.linalg import Floats
-from echocancel.filters.room_state import FIRST_TAP, RoomState
+from echocancel.filters.room_state import FIRST_TAP, REVIEW_FRAMES, RoomState
 from echocancel.filters.subband_rls import BANDS, Singles, get, put
 from echocancel.jit import helper, inlined, kernel
 
@@ -26,11 +26,12 @@ _AGILITY_RETURN = 0.015
 # A tap is also expected to change by this share of the band's gain, and of unit gain.
 _SHARE_OF_BAND, _SHARE_OF_UNITY = 0.3, 1e-4
 _ACTIVE_SHARE = 1e-3  # of the far end's peak power: under it, nothing is forgotten
+_REVIEWS_PER_SPARSITY_STEP = 4
 _SHRINKAGE = 3e-3  # μ, as a share of the norm of the band's weights
 
 # A path change is agreement that lasts, while the error is about as loud as the echo.
 _USUAL_AGREEMENT = 0.1
-_DOUBT_TO_REOPEN = 0.5
+_ALARM_TO_REOPEN = 0.5
 _LARGE_ERROR_SHARE = 0.3
 SETTLED_REVIEWS = 20
 
@@ -53,6 +54,7 @@ def new_review(state: RoomState) -> Review:
 @kernel
 def review_filter(state: RoomState, review: Review) -> None:
     _tune_agility(state, review)
+    turn = state.scalars[0]["frames"] // REVIEW_FRAMES
     for group in range(len(state.sizes)):
         size, activity = state.sizes[group], state.scratch[0]
         for lane in range(BANDS):
@@ -69,7 +71,8 @@ def review_filter(state: RoomState, review: Review) -> None:
             put(trend, i, (decay * old[0] + move[0], decay * old[1] + move[1]))
             now, then = get(w, i), get(reviewed, i)
             put(recent, i, (now[0] - then[0], now[1] - then[1]))
-        _sparsify(p, state.pending[group], w, recent, power, state.scratch)
+        if (turn + group) % _REVIEWS_PER_SPARSITY_STEP == 0:
+            _sparsify(p, state.pending[group], w, recent, power, state.scratch)
         for i in range(size):
             put(reviewed, i, get(w, i))
 
@@ -106,12 +109,12 @@ def _tune_agility(state: RoomState, review: Review) -> None:
 
     now = state.scalars[0]
     failing = all_error > _LARGE_ERROR_SHARE * all_weight
-    now["doubt"] = max(now["doubt"] + failing * shared - _USUAL_AGREEMENT, 0.0)
-    changed = now["doubt"] > _DOUBT_TO_REOPEN
+    now["alarm"] = max(now["alarm"] + failing * shared - _USUAL_AGREEMENT, 0.0)
+    changed = now["alarm"] > _ALARM_TO_REOPEN
     now["calm_reviews"] += (not failing) * all_weight / (all_weight + 4)
     if changed:
         now["path_changes"] += now["calm_reviews"] > SETTLED_REVIEWS
-        now["doubt"] = now["calm_reviews"] = 0.0
+        now["alarm"] = now["calm_reviews"] = 0.0
     for group in range(len(state.sizes)):
         agility = review.agility[group]
         step = _AGILITY_STEP * (shared + review.evidence[group]) / 2

@@ -21,6 +21,7 @@ TINY_POWER = 1e-20
 
 _BAND = np.dtype(
     [
+        ("doubt", "f4"),  # xᴴ·P·x
         ("noise_power", "f4"),
         ("usual_echo_power", "f4"),
         ("far_power", "f4"),
@@ -39,8 +40,10 @@ _BAND = np.dtype(
 _SCALARS = np.dtype(
     [
         ("frames", "i8"),
+        ("error_sum", "f8"),
+        ("mic_sum", "f8"),
         ("calm_reviews", "f8"),
-        ("doubt", "f8"),
+        ("alarm", "f8"),
         ("path_changes", "i8"),
         ("background_power", "f8"),
         ("in_impulse", "i8"),
@@ -55,6 +58,7 @@ class RoomState(NamedTuple):
     scalars: NDArray[Any]
     bands: NDArray[Any]
     sizes: NDArray[np.int64]  # regressors of each group
+    strides: NDArray[np.int64]  # frames between its updates
     starts: NDArray[np.int64]  # of each group's triangle in p
     p: Singles
     x: Singles
@@ -64,13 +68,14 @@ class RoomState(NamedTuple):
     scratch: Singles
 
 
-def new_state(sizes: NDArray[np.int64]) -> RoomState:
+def new_state(sizes: NDArray[np.int64], strides: NDArray[np.int64]) -> RoomState:
     starts = np.concatenate(([0], np.cumsum(sizes * (sizes + 1) // 2)))
     x, w, pending, trend = aligned_zeros((4, len(sizes), sizes.max(), ROW), np.float32)
     return RoomState(
         scalars=np.zeros(1, _SCALARS),
         bands=np.zeros(len(sizes) * BANDS, _BAND),
         sizes=sizes,
+        strides=strides,
         starts=starts,
         p=aligned_zeros((starts[-1], ROW), np.float32),
         x=x,
@@ -79,6 +84,12 @@ def new_state(sizes: NDArray[np.int64]) -> RoomState:
         trend=trend,
         scratch=aligned_zeros((2, sizes.max(), ROW), np.float32),
     )
+
+
+@helper
+def distort(sample: float) -> tuple[float, float, float]:
+    """A far-end sample, then what a speaker adds to it in even and odd harmonics."""
+    return sample, abs(sample), 4 * sample * min(abs(sample), 1.0)
 
 
 @helper

@@ -68,13 +68,18 @@ def sweep(p: Singles, pending: Singles, x: Singles, out: Singles) -> Any:
     at, spread = 0, zero
     for i in range(len(x)):
         own, x_i = get(pending, i), get(x, i)
-        minus, total = (zero - own[0], zero - own[1]), (zero, zero)
+        minus = zero - own[0], zero - own[1]
+        # Two sums, so that no multiply-add waits for the one before it.
+        by_real = by_imag = zero, zero
         for j in range(i):
             element = add_inner(get(p, at + j), get(pending, j), minus)
             put(p, at + j, element)
-            total = add_product(total, element, get(x, j))
+            real, imag = get(x, j)
+            by_real = by_real[0] + element[0] * real, by_real[1] + element[1] * real
+            by_imag = by_imag[0] + element[0] * imag, by_imag[1] + element[1] * imag
             put(out, j, add_inner(get(out, j), element, x_i))
         at += i + 1
+        total = by_real[0] - by_imag[1], by_real[1] + by_imag[0]
         variance = load(p, at - 1) - own[0] * own[0] - own[1] * own[1]
         store(p, at - 1, variance)
         put(out, i, (total[0] + variance * x_i[0], total[1] + variance * x_i[1]))

@@ -1,10 +1,14 @@
 """A short-time Fourier transform, four times oversampled, and its inverse."""
 
+import math
+from typing import cast
+
 import numpy as np
-from numpy.typing import NDArray
 
 from echocancel.filters.linalg import Floats
-from echocancel.filters.room_state import HOP_MS, Spectra
+from echocancel.filters.room_state import DISTORTIONS, HOP_MS, Spectra, distort
+from echocancel.filters.subband_rls import Singles
+from echocancel.jit import kernel
 from echocancel.stages.history import History
 
 OVERLAP = 4
@@ -25,20 +29,19 @@ class Filterbank:
         # Scaled so that a sound has the same spectrum at any rate.
         self._analysis = window / window.sum()
         self.synthesis = window * window.sum() / np.tile(overlapped, OVERLAP)
-        self._indices = np.arange(self.size)
 
-    def cut(self, history: History, ends: NDArray[np.int64]) -> Floats:
-        """The frames that end just before each of the rising sample numbers."""
-        first = int(ends[0])
-        samples = history.read(first - self.size, int(ends[-1]) - first + self.size)
-        return samples[(ends - first)[:, None] + self._indices]
+    def analyse(
+        self, far: Floats, mic: Floats, late_samples: Floats
+    ) -> tuple[Spectra, Spectra]:
+        """Spectra of both signals' last frames, one for each delay of the far end.
 
-    def analyse(self, frames: Floats, late_samples: Floats | None = None) -> Spectra:
-        """The frames' spectra, each delayed by its fraction of a sample if given."""
-        spectra = np.fft.rfft(frames * self._analysis)
-        if late_samples is not None:
-            spectra *= np.exp(-1j * late_samples[:, None] * self.radians)
-        return spectra.astype(np.complex64)
+        The far end's are [signal, frame, band], for each output of `distort`.
+        """
+        cut = np.empty((DISTORTIONS + 2, len(late_samples), self.size), np.float32)
+        _cut(far, mic, self._analysis, late_samples, cut)
+        spectra = cast(Spectra, np.fft.rfft(cut))
+        _turn(spectra[:-1], late_samples)
+        return spectra[:-1], spectra[-1]
 
     def impulse_response(self, weights: Spectra, lag_samples: float) -> Floats:
         """The time-domain filter that `weights` [tap, band] amount to, from lag 0."""
@@ -54,19 +57,64 @@ class Filterbank:
         return np.pad(path, (start, 0)) if start > 0 else path[-start:]
 
 
+@kernel
+def _cut(
+    far: Floats, mic: Floats, window: Floats, late_samples: Floats, out: Singles
+) -> None:
+    """Window the frames, delaying the far end's by whole samples."""
+    size = len(window)
+    for frame in range(len(late_samples)):
+        back = size + (len(late_samples) - 1 - frame) * (size // OVERLAP)
+        far_frame = far[len(far) - back - round(late_samples[frame]) :]
+        mic_frame = mic[len(mic) - back :]
+        plain, even, odd, heard = (
+            out[0, frame],
+            out[1, frame],
+            out[2, frame],
+            out[3, frame],
+        )
+        for n in range(size):
+            x, y, z = distort(far_frame[n])
+            plain[n], even[n], odd[n] = x * window[n], y * window[n], z * window[n]
+            heard[n] = mic_frame[n] * window[n]
+
+
+@kernel
+def _turn(spectra: Spectra, late_samples: Floats) -> None:
+    """Delay each frame by the fraction of a sample that `_cut` left."""
+    signals, frames, bands = spectra.shape
+    for frame in range(frames):
+        angle = (
+            math.pi * (round(late_samples[frame]) - late_samples[frame]) / (bands - 1)
+        )
+        step, turn = complex(math.cos(angle), math.sin(angle)), 1 + 0j
+        for band in range(bands):
+            for signal in range(signals):
+                spectra[signal, frame, band] *= turn
+            turn *= step
+
+
 class Synthesis:
     """Overlap-add. Each spectrum completes one more hop of `signal`."""
 
     def __init__(self, bank: Filterbank, max_block_samples: int) -> None:
         self._bank = bank
-        self._unfinished = np.zeros(bank.size - bank.hop)
+        self._unfinished = np.zeros(bank.size)
         self.signal = History(max_block_samples + bank.hop)
 
     def add(self, spectra: Spectra) -> None:
-        hop, size = self._bank.hop, self._bank.size
-        frames = np.fft.irfft(spectra.astype(complex), size) * self._bank.synthesis
-        summed = np.concatenate((self._unfinished, np.zeros(len(frames) * hop)))
-        for index, frame in enumerate(frames):
-            summed[index * hop : index * hop + size] += frame
-        self.signal.append(summed[: len(frames) * hop])
-        self._unfinished = summed[len(frames) * hop :]
+        frames = cast(Singles, np.fft.irfft(spectra))
+        finished = np.empty(len(frames) * self._bank.hop)
+        _overlap_add(frames, self._bank.synthesis, self._unfinished, finished)
+        self.signal.append(finished)
+
+
+@kernel
+def _overlap_add(frames: Singles, window: Floats, sums: Floats, out: Floats) -> None:
+    size, hop = len(window), len(window) // OVERLAP
+    for index in range(len(frames)):
+        frame, finished = frames[index], out[index * hop :]
+        for n in range(hop):
+            finished[n] = sums[n] + frame[n] * window[n]
+        for n in range(hop, size):
+            sums[n - hop] = sums[n] + frame[n] * window[n]

@@ -31,5 +31,9 @@ class History:
         assert at >= 0 and start + count <= self.end
         return self._samples[at : at + count]
 
+    def before(self, stop: int) -> Floats:
+        """A view of all that is held, up to sample `stop`."""
+        return self._samples[: stop - self._first]
+
     def latest(self, count: int, delay_samples: int = 0) -> Floats:
         return self.read(self.end - delay_samples - count, count)

@@ -36,23 +36,25 @@ class ErleMeter:
     def cancelled_lately(self) -> bool:
         return self._updates_since_cancelling < _UPDATES_LATELY
 
-    def update(self, far: Floats, mic: Floats, linear: Floats, out: Floats) -> None:
-        far_power = _variance(far)
+    def update(
+        self, far: Floats, mic: Floats, out: Floats, linear_share: float
+    ) -> None:
+        """`linear_share` is the power of the filter's own error over the mic's."""
+        far_power = variance(far)
         # A peak past full scale is not remembered: it would hide all real sound.
         self._far_peak = max(far_power, min(_PEAK_DECAY * self._far_peak, 0.1), 1e-15)
         if far_power <= _ACTIVE_SHARE * self._far_peak:
             return
-        mic_power = _variance(mic)
-        self._mic_powers.append(mic_power)
-        self._out_powers.append(_variance(out))
-        self.linear_erle_db = 10 * math.log10(mic_power / _variance(linear))
+        self._mic_powers.append(variance(mic))
+        self._out_powers.append(variance(out))
+        self.linear_erle_db = -10 * math.log10(linear_share)
         self._updates_since_cancelling += 1
         if self.linear_erle_db > _CANCELLING_DB:
             self._updates_since_cancelling = 0
 
 
 @kernel
-def _variance(samples: Floats) -> float:
+def variance(samples: Floats) -> float:
     summed = 0.0
     for n in range(len(samples)):
         summed += samples[n]

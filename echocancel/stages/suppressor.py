@@ -72,6 +72,7 @@ _SCALARS = np.dtype(
         ("margin", "f8"),
         ("gentle", "f8"),  # factors on the residual, with and without the near end
         ("harsh", "f8"),
+        ("seed", "i8"),
         ("frames", "i8"),
         ("far_frames", "i8"),
         ("caution", "f8"),
@@ -92,16 +93,14 @@ class Suppressor:
         self._scalars["gentle"] = 2 * scale
         self._scalars["harsh"] = 50 * scale
         self._scalars["caution"] = self._scalars["depth"] = 1
-        self._random = np.random.default_rng(0)
 
     def process(
         self, far: Spectra, mic: Spectra, error: Spectra, doubt: Singles, heard: bool
     ) -> Spectra:
         """Suppress what is left in `error`. Until echo is `heard`, return the mic."""
-        out = self._random.standard_normal((*mic.shape, 2), np.float32)
-        spectra = out.view(np.complex64).reshape(mic.shape)
-        _run(self._scalars, self._bands, far, mic, error, doubt, heard, spectra)
-        return spectra
+        out = np.empty_like(mic)
+        _run(self._scalars, self._bands, far, mic, error, doubt, heard, out)
+        return out
 
 
 @kernel
@@ -115,7 +114,6 @@ def _run(
     heard: bool,
     out: Spectra,
 ) -> None:
-    """`out` comes in as white noise."""
     now = scalars[0]
     for frame in range(len(mic)):
         far_power = echo_power = 0.0
@@ -151,10 +149,18 @@ def _run(
                 continue
             _learn(band, left, noise, _LEARNING_RATE * rate, surprise)
             gain = _gain(band, left, noise, factor)
-            # Overlap-add keeps a quarter of unrelated frames' power; `out` has two.
-            fill = math.sqrt(2 * _COMFORT_SHARE * noise * (1 - gain * gain))
-            clean = gain * error[frame, k] + fill * out[frame, k]
+            # Overlap-add keeps a quarter of unrelated frames' power.
+            fill = math.sqrt(4 * _COMFORT_SHARE * noise * (1 - gain * gain))
+            clean = gain * error[frame, k] + fill * _white_noise(now)
             out[frame, k] = mic[frame, k] + now["depth"] * (clean - mic[frame, k])
+
+
+@helper
+def _white_noise(now: np.void) -> complex:
+    """Of unit power, from the high bits of a linear congruential generator."""
+    now["seed"] = seed = now["seed"] * 6364136223846793005 + 1442695040888963407
+    scale = math.sqrt(6) / 2**16
+    return complex(scale * (seed >> 48), scale * ((seed << 16) >> 48))
 
 
 @helper
