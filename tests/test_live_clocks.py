@@ -85,6 +85,18 @@ def test_one_clock_is_never_resampled_however_it_jitters():
     assert bridge.dropouts == 0
 
 
+def test_steps_in_a_servers_timing_are_no_drift():
+    # As PulseAudio's in its first seconds: each makes the source a little later.
+    steps_s = (2, 3, 8, 9.5, 13, 14, 22)
+    events = sorted(
+        (now_s + is_source * 0.002 * np.searchsorted(steps_s, now_s), is_source, number)
+        for now_s, is_source, number in callbacks(60, 0, jitter_s=0.0002)
+    )
+    bridge, _, stretch, _ = carry_tone(events)
+    assert not stretch.any()
+    assert bridge.dropouts == 0
+
+
 @pytest.mark.parametrize("source_stalls", [False, True])
 def test_a_stall_is_counted_and_leaves_no_lag(source_stalls):
     events = (

@@ -17,6 +17,7 @@ from echocancel.live import devices, portaudio, recorder
 from echocancel.live.devices import Device, Port, choose_format, find_device
 from echocancel.live.player import Player
 from echocancel.live.status import Gauges
+from echocancel.live.streams import Stream
 from echocancel.live.wiring import can_share_a_stream
 
 WINDOWS = [
@@ -87,6 +88,17 @@ def test_duplex_is_used_only_where_it_works(name, host_api, rate, shares):
     speaker = Device(1, name, host_api, 0, 2, rate, False, True)
     ports = Port(mic, "input", 48000, 1), Port(speaker, "output", rate, 2)
     assert can_share_a_stream(*ports) == shares
+
+
+def test_a_stream_may_pause_while_it_starts_but_not_later():
+    stream = Stream([Port(WINDOWS[2], "output", 48000, 1)], lambda *_: None)
+    for blocks, patience_s in ((3, 4), (100, 1)):
+        for _ in range(blocks):
+            stream._callback(np.zeros((480, 1)), 480, None, 0)
+        stream.check(0.05)
+        stream.check(patience_s)
+    with pytest.raises(EchoCancelError, match="no audio from device 2 'Speakers"):
+        stream.check(1)
 
 
 def test_no_device_at_all(monkeypatch):

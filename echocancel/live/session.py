@@ -85,7 +85,9 @@ class LiveSession:
         self._streams: list[streams.Stream] = []
         self._file_threads: list[threading.Thread] = []
         self._resources = ExitStack()
-        self._stopping, self._muted, self._ended = (threading.Event() for _ in range(3))
+        self._stopping, self._closed, self._ended = (
+            threading.Event() for _ in range(3)
+        )
         self._is_started = False
         self._error: BaseException | None = None
 
@@ -170,7 +172,7 @@ class LiveSession:
     def _run_beside(self, job: Callable[[Callable[[float], bool]], None]) -> None:
         def run() -> None:
             try:
-                job(self._muted.wait)
+                job(self._closed.wait)
             except Exception as error:
                 self._fail(error)
 
@@ -202,9 +204,9 @@ class LiveSession:
         try:
             for stream in self._streams:
                 stream.muted = True
-            self._muted.set()  # the files are finished while the streams close
-            deadline_s = monotonic() + _FILES_DEADLINE_S
             streams.close_all(self._streams)
+            self._closed.set()  # only now has the last callback left its block
+            deadline_s = monotonic() + _FILES_DEADLINE_S
             for thread in self._file_threads:
                 thread.join(max(deadline_s - monotonic(), _TICK_S))
                 if thread.is_alive():

@@ -10,7 +10,9 @@ from echocancel.live import portaudio
 from echocancel.live.devices import Port
 
 _ALSA_BUFFER_BLOCKS = 3
-_FIRST_CALLBACK_S = 5.0  # Bluetooth devices are slow to start
+# A device may be slow to start, or take its first blocks and then pause for seconds.
+_STARTING_AUDIO_S = 0.3
+_STALL_WHILE_STARTING_S = 5.0
 _STALL_S = 1.7
 _CLOSE_S = 1.0
 _CLOSE_STALLED_S = 0.1
@@ -26,7 +28,7 @@ class Stream:
         self.error: BaseException | None = None
         self.on_time: Callable[[float], None] | None = None
         self.muted = False
-        self._callbacks = self._callbacks_seen = 0
+        self._frames = self._frames_seen = 0
         self._idle_s = 0.0
         self._native: Any = None
 
@@ -66,7 +68,8 @@ class Stream:
 
     @property
     def stalled(self) -> bool:
-        return self._idle_s >= (_STALL_S if self._callbacks else _FIRST_CALLBACK_S)
+        is_starting = self._frames < _STARTING_AUDIO_S * self.ports[0].rate
+        return self._idle_s >= (_STALL_WHILE_STARTING_S if is_starting else _STALL_S)
 
     def check(self, elapsed_s: float) -> None:
         """Raise what the callback raised, or that it is no longer being called."""
@@ -76,9 +79,9 @@ class Stream:
             raise EchoCancelError(
                 f"the audio callback failed: {type(self.error).__name__}: {self.error}"
             ) from self.error
-        is_idle = self._callbacks == self._callbacks_seen
+        is_idle = self._frames == self._frames_seen
         self._idle_s = self._idle_s + elapsed_s if is_idle else 0.0
-        self._callbacks_seen = self._callbacks
+        self._frames_seen = self._frames
         if self.stalled:
             raise EchoCancelError(
                 f"no audio from device {self.name} for {self._idle_s:.1f} s: it was "
@@ -91,8 +94,8 @@ class Stream:
 
     def _callback(self, *arguments: Any) -> None:
         now_s = perf_counter()
-        *buffers, _, _, flags = arguments
-        self._callbacks += 1
+        *buffers, frames, _, flags = arguments
+        self._frames += frames
         try:
             if not self.muted:
                 self.xruns += bool(flags)
