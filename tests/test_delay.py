@@ -1,9 +1,11 @@
 """The bulk delay, which both modes find in the same way."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from echocancel import EchoCanceller, erle_db
+from echocancel import EchoCanceller, cancel, erle_db
 from echocancel.evaluation import samples
 from echocancel.evaluation.scenes import single_talk
 
@@ -75,3 +77,14 @@ def test_says_when_the_far_end_comes_after_its_echo(rate):
     assert stats.echo == "far_late"
     assert stats.delay_ms == pytest.approx(-120, abs=0.2)
     assert abs(erle) < 3
+
+
+def test_an_echo_in_the_other_direction_does_not_stop_cancellation(rate):
+    call = single_talk(rate, pure_delay(rate, 60), 11)
+    turn = call.span(4, 9)
+    far, near = call.far.copy(), call.near.copy()
+    near[turn] += samples.near_speech(rate)[: 5 * rate]
+    far[turn] = 0.3 * np.roll(near, rate // 10)[turn]
+    call = replace(call, far=far, near=near).with_path(0, call.paths[0])
+    out = cancel(far=call.far, mic=call.mic, rate=rate, suppress=False)
+    assert call.attenuation_db(out, 9, 9.5) > 15

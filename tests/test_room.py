@@ -113,6 +113,11 @@ def test_the_suppressor_covers_the_first_second(delay_ms):
     assert erle_over(call, run(call, suppress=True)[0], 0, 1.5) > 25
 
 
+def test_the_suppressor_covers_a_delay_jump():
+    call = dry_call(seconds=8).with_path(6, dry_path(RATE, 52))
+    assert erle_over(call, run(call, suppress=True)[0], 6.1) > 25
+
+
 def test_the_talker_survives_half_a_minute_of_double_talk():
     call = dry_call(seconds=34).with_talk(4)
     out, end = run(call, suppress=True)[0], call.span(26)

@@ -58,7 +58,7 @@ class Chain(ABC):
         self._tracker = delay.DelayTracker()
         self._guard = Guard(settings.rate)
         self._meter = ErleMeter()
-        self._no_echo = False
+        self._heard = self._no_echo = False
         self._upsets = self._path_changes = 0
         self._calm_periods = _PERIODS_BETWEEN_CHANGES
 
@@ -89,8 +89,8 @@ class Chain(ABC):
         if upsets > self._upsets:
             self._path_changes += self._calm_periods > _PERIODS_BETWEEN_CHANGES
             self._upsets, self._calm_periods = upsets, 0
-        lost = self._tracker.echo in ("none", "far_late")
-        self._no_echo = lost and not self._meter.cancelled_lately
+        self._heard = self._tracker.heard or self._meter.cancelled_lately
+        self._no_echo = not self._heard and self._tracker.echo != "searching"
 
     @property
     def _lag_ms(self) -> float | None:

@@ -69,7 +69,7 @@ class RoomChain(Chain):
         self._guard.process(late_mic, out, self._no_echo)
 
     def _cancel_frames(self, first: int, stop: int, spare: int, adapt: bool) -> None:
-        """Those of the period from `first` to `stop`, which ended `spare` samples ago."""
+        """The period's frames `first` to `stop`, which ended `spare` samples ago."""
         if first == stop:
             return
         far, mic = self._bank.analyse(
@@ -79,8 +79,7 @@ class RoomChain(Chain):
         )
         out, doubt = self._filter.process(far, mic, adapt)
         if self._settings.suppress:
-            heard = self._tracker.echo == "found" or self._meter.cancelled_lately
-            out = self._suppressor.process(far[0], mic, out, doubt, heard)
+            out = self._suppressor.process(far[0], mic, out, doubt, self._heard)
         self._synthesis.add(out)
 
     def _end_period(self, adapt: bool) -> None:

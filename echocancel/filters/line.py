@@ -46,6 +46,7 @@ _BLIND_FRAMES = 16  # until then, the echo itself looks like impulses
 _AGE_PER_SOLVE = 12
 _NEWS_PER_SOLVE = 0.2
 _MAX_FRAMES_UNSOLVED = 16
+_TAPS_SOLVED_IN_A_FRAME = 512  # a solve costs taps³, so longer filters wait
 _SURPRISE = 0.3  # a young filter also solves when q falls this far under its best
 _BEST_Q_DECAY = 0.97
 
@@ -278,7 +279,10 @@ def _learn(state: _State, eq: NormalEquations, shadow: Shadow, q: float) -> int:
     patience = min(now["frames_open"] // _AGE_PER_SOLVE, _MAX_FRAMES_UNSOLVED)
     stale = now["frames_unsolved"] >= patience or now["news"] > _NEWS_PER_SOLVE
     surprised = now["frames_open"] < _YOUNG_FRAMES and q < _SURPRISE * now["best_q"]
-    if not ((won and large) or stale or surprised):
+    rested = (
+        now["frames_unsolved"] >= (len(state.weights) / _TAPS_SOLVED_IN_A_FRAME) ** 3
+    )
+    if not (rested and ((won and large) or stale or surprised)):
         return 0
     normal.forget(eq, now["forgetting"])
     now["forgetting"], now["news"], now["frames_unsolved"] = 1.0, 0.0, 0

@@ -35,6 +35,8 @@ _MIN_CREST = 6.0
 _SAME_PEAK_SAMPLES = 4
 _RENEWAL = 1.1
 _RENEWALS_TO_TRUST = 2
+# A repeating far end goes on matching the mic's past for as long as the longest lag.
+_RENEWALS_TO_TURN_LATE = 12
 _LEAD_TO_MOVE = 1.5
 _HOPS_TO_GIVE_UP = 50
 _HOPS_TO_LOSE = 150
@@ -65,6 +67,8 @@ class DelayTracker:
         self.echo: EchoState = "searching"
         self.lag_samples: int | None = None
         """Of the strongest echo, at RATE_HZ."""
+        self.heard = False
+        """Whether there is an echo; it outlasts `far_late`, as lines echo both ways."""
         self._far, self._mic = History(3 * _SIZE), History(3 * _SIZE)
         bins = _HIGH_BIN - _LOW_BIN
         self._state = _State(
@@ -110,15 +114,18 @@ class DelayTracker:
             self._renewals += 1
         self._peak, self._height = peak, float(heights[peak])
 
-        if crest > _MIN_CREST and self._renewals >= _RENEWALS_TO_TRUST:
+        turns_late = self.echo == "found" and _LAGS[peak] < 0
+        needed = _RENEWALS_TO_TURN_LATE if turns_late else _RENEWALS_TO_TRUST
+        if crest > _MIN_CREST and self._renewals >= needed:
             if self._may_move_to(peak, cancelling):
                 self.lag_samples = int(_LAGS[peak])
                 self.echo = "found" if self.lag_samples >= 0 else "far_late"
+                self.heard |= self.echo == "found"
             self._hops_unconfirmed = 0
         elif self._hops_unconfirmed > (
             _HOPS_TO_GIVE_UP if self.lag_samples is None else _HOPS_TO_LOSE
         ):
-            self.echo = "none"
+            self.echo, self.heard = "none", False
 
     def _may_move_to(self, peak: int, cancelling: bool) -> bool:
         if self.lag_samples is None or self.echo == "none":

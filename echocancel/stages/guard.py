@@ -84,15 +84,16 @@ def _process(state: NDArray[np.void], mic: Floats, out: Floats, bypass: bool) ->
             watch["out_power"] += smoothing * (e * e + _TINY_POWER - watch["out_power"])
             louder |= watch["out_power"] > watch["limit"] * watch["mic_power"]
 
-        if not guard["engaged"]:
-            guard["engaged"] = louder
-        elif _helps(watches[_RELEASE_WATCH], _RELEASE_RATIO) or (
+        helps = _helps(watches[_RELEASE_WATCH], _RELEASE_RATIO) or (
             not louder and _helps(watches[_CALM_WATCH], 1.0)
-        ):
-            guard["engaged"] = False
+        )
+        if helps if guard["engaged"] else louder:
+            guard["engaged"] = not guard["engaged"]
+            # Switching back takes fresh evidence.
             for i in range(len(_WATCHES)):
                 watch = watches[i]
-                watch["out_power"] = min(watch["out_power"], watch["mic_power"])
+                if (watch["out_power"] < watch["mic_power"]) == guard["engaged"]:
+                    watch["out_power"] = watch["mic_power"]
 
         step = guard["fade_step"] if guard["engaged"] or bypass else -guard["fade_step"]
         guard["mic_share"] = min(max(guard["mic_share"] + step, 0.0), 1.0)

@@ -42,6 +42,7 @@ _NOISE_OVER_FLOOR = 2.0
 _FLOOR_CREEP, _FLOOR_CLIMB = 1.002, 1.01
 _FRAMES_TO_CLIMB = 400
 _START_FRAMES = 25
+_NOISE_UNDER_ECHO = 0.1  # a guess, for a call that starts with echo
 _COMFORT_SHARE = 0.5  # fresh noise at full level is heard as a louder one
 
 # A call's first echo comes before the filter knows of it, so the far end itself stands
@@ -50,8 +51,14 @@ _FAR_ONSET_POWER = 1e-6
 _OPENING_FRAMES = 280
 _OPENING_GAIN = 2.0
 _OPENING_HOLD = 0.99
-_CAUTION_DECAY = 0.98
+_CAUTION_DECAY = 0.97
 _FADE_STEP = 0.05
+
+# A talker adds as much to the mic as to the error. An error that is louder than the mic
+# across the bands comes from a changed path, and is as loud as the echo.
+_HARM_SMOOTHING = 0.5
+_HARM_TO_DISTRUST = 0.2
+_DISTRUST_DECAY = 0.94
 
 _BAND = np.dtype(
     [
@@ -76,6 +83,8 @@ _SCALARS = np.dtype(
         ("frames", "i8"),
         ("far_frames", "i8"),
         ("caution", "f8"),
+        ("harm", "f8"),
+        ("distrust", "f8"),
         ("depth", "f8"),
         ("talk", "f8"),
         ("sure_frames", "i8"),
@@ -123,13 +132,14 @@ def _run(
             echo_power += power(mic[frame, k] - error[frame, k]) / high
         now["frames"] += mic[frame, low] != 0
         _follow_opening(now, far_power, heard)
+        _follow_harm(now, bands[low:high], mic[frame][low:], error[frame][low:])
         hold = _RELEASE if heard else _OPENING_HOLD
         for k in range(len(bands)):
             band, left = bands[k], power(error[frame, k])
             far_now = power(far[frame, k]) + _FIRST_SHARES[_OWN] * far_power / high
             band["far_power"] = max(far_now + TINY_POWER**2, hold * band["far_power"])
             echo = power(mic[frame, k] - error[frame, k])
-            _predict(band, echo, echo_power, doubt[frame, k], now["caution"])
+            _predict(band, echo, echo_power, doubt[frame, k], now)
             band["error_power"] += _ERROR_SMOOTHING * (
                 left + TINY_POWER - band["error_power"]
             )
@@ -178,15 +188,34 @@ def _follow_opening(now: np.void, far_power: float, heard: bool) -> None:
 
 
 @helper
+def _follow_harm(
+    now: np.void, bands: NDArray[Any], mic: Spectra, error: Spectra
+) -> None:
+    harm, weights = 0.0, 8.0  # a few bands may not decide alone
+    for k in range(len(bands)):
+        heard, left, echo = power(mic[k]), power(error[k]), power(mic[k] - error[k])
+        weight = echo / (echo + 0.3 * left + 10 * bands[k]["floor"] + TINY_POWER)
+        harm += weight * (left - heard) / (left + heard + TINY_POWER)
+        weights += weight
+    now["harm"] += _HARM_SMOOTHING * (harm / weights + TINY_POWER - now["harm"])
+    now["distrust"] = _DISTRUST_DECAY * now["distrust"] + TINY_POWER
+    if now["harm"] > _HARM_TO_DISTRUST:
+        now["distrust"] = 1.0
+        now["talk"] = 0.0
+
+
+@helper
 def _predict(
-    band: np.void, echo: float, spread: float, doubt: float, caution: float
+    band: np.void, echo: float, spread: float, doubt: float, now: np.void
 ) -> None:
     causes, tiny = band["causes"], TINY_POWER**2
     causes[_OWN] = max(echo + tiny, _RELEASE * causes[_OWN])
     causes[_SPREAD] = max(spread + tiny, _RELEASE * causes[_SPREAD])
     causes[_TAIL] += _TAIL_SMOOTHING * (echo + tiny - causes[_TAIL])
     band["unlearned"] = max(doubt + tiny, _RELEASE * band["unlearned"])
-    band["residual"] = band["unlearned"] + caution * _OPENING_GAIN * band["far_power"]
+    opening = now["caution"] * _OPENING_GAIN * band["far_power"]
+    changed = now["distrust"] * (causes[_OWN] + causes[_TAIL])
+    band["residual"] = band["unlearned"] + opening + changed
     for i in range(len(_FIRST_SHARES)):
         band["residual"] += band["shares"][i] * causes[i]
 
@@ -196,9 +225,13 @@ def _follow_noise(band: np.void, error_power: float, frames: int) -> None:
     """The least recent power; it rises only where echo cannot be the reason."""
     smoothing = max(_NOISE_SMOOTHING, 1 / max(frames, 1))
     band["mean_power"] += smoothing * (error_power + TINY_POWER - band["mean_power"])
-    if frames < _START_FRAMES or not 0 < band["floor"] < band["mean_power"]:
+    is_echo = 4 * band["residual"] > band["mean_power"]
+    if frames < _START_FRAMES or band["floor"] == 0:
+        band["floor"] = band["mean_power"] * (_NOISE_UNDER_ECHO if is_echo else 1.0)
+        band["frames_over_floor"] = _FRAMES_TO_CLIMB
+    elif band["mean_power"] < band["floor"]:
         band["floor"], band["frames_over_floor"] = band["mean_power"], 0
-    elif 4 * band["residual"] < band["mean_power"]:
+    elif not is_echo:
         band["frames_over_floor"] += 1
         climb = band["frames_over_floor"] > _FRAMES_TO_CLIMB
         band["floor"] *= _FLOOR_CLIMB if climb else _FLOOR_CREEP
