@@ -4,9 +4,11 @@ Each row shows the case that came closest to its limit, or went furthest past it
 """
 
 import argparse
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from itertools import product, starmap
+from pathlib import Path
 
 from g168_line import CODINGS, MODELS, Case
 from g168_procedures import TESTS, Reading
@@ -43,6 +45,13 @@ def describe(test: str, results: Results) -> str:
     return _ROW.format(test, worst.what, value, limit, worst.unit, verdict, case)
 
 
+def update_page(page: Path, table: list[str]) -> None:
+    """Replace the page's text block with the table."""
+    block = "\n".join(["```text", *table, "```"])
+    text = page.read_text(encoding="utf-8")
+    page.write_text(re.sub("(?s)```text.*?```", block, text), encoding="utf-8")
+
+
 def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     for flag, kind, default, choices, text in (
@@ -57,18 +66,25 @@ def main(argv: list[str] | None = None) -> int:
             flag, nargs="+", type=kind, default=default, choices=choices, help=text
         )
     parser.add_argument("--each", action="store_true", help="print every reading")
+    parser.add_argument("--page", type=Path, help="put the table in this docs page")
     args = parser.parse_args(argv)
+    if args.page and not args.page.is_file():
+        parser.error(f"--page: there is no file {args.page}")
     grid = product(args.paths, args.levels, args.losses, args.codings)
     cases = list(starmap(Case, grid))
 
-    print(_ROW.format("test", "measure", "value", "limit ", "", "verdict", "case"))
+    table = [_ROW.format("test", "measure", "value", "limit ", "", "verdict", "case")]
+    print(table[0])
     misses = 0
     for test in args.tests:
         for results in measure(test, cases):
             for row in [[result] for result in results] if args.each else [results]:
-                print(describe(test, row), flush=True)
+                table.append(describe(test, row))
+                print(table[-1], flush=True)
             misses += sum(not r.met and r.source != "unconfirmed" for _, r in results)
     print(f"\n{_LEGEND}\n{len(cases)} cases, {misses} readings past a confirmed limit")
+    if args.page:
+        update_page(args.page, table)
     return int(misses > 0)
 
 

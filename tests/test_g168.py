@@ -70,3 +70,17 @@ def test_g711_has_its_known_values_and_noise(code, values, idle, largest):
     assert list(code(np.array([0.0, 9, -9])) * 32768) == [idle, largest, -largest]
     tone = tones(1, -10, 1013)
     assert 35 < mean_dbm0(tone) - mean_dbm0(code(tone) - tone) < 42
+
+
+def test_a_loud_talker_does_not_make_the_repeating_signal_seem_late():
+    assert all(reading.met for reading in TESTS["3B"](Case(3, -30, 6, "mu-law")))
+
+
+def test_the_table_replaces_the_one_in_a_page(monkeypatch, tmp_path):
+    monkeypatch.setitem(TESTS, "2A", lambda case: [Reading("level", -70, -65)])
+    page = tmp_path / "page.md"
+    page.write_text("before\n```text\nstale\n```\nafter\n")
+    g168.main(["--tests", "2A", "--page", str(page)])
+    lines = page.read_text().splitlines()
+    assert lines[:2] + lines[4:] == ["before", "```text", "```", "after"]
+    assert "-70.0" in lines[3]
