@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from echocancel.filters.linalg import Floats
-from echocancel.limits import MAX_DELAY_MS, MAX_TAIL_MS
+from echocancel.limits import MAX_DELAY_MS
 from echocancel.stages import delay
 from echocancel.stages.guard import Guard
 from echocancel.stages.history import History
@@ -15,7 +15,6 @@ from echocancel.stages.meter import ErleMeter
 from echocancel.stats import Stats
 
 PERIOD_MS = 128
-_HISTORY_MS = MAX_DELAY_MS + MAX_TAIL_MS + 2 * PERIOD_MS
 # A delay jump upsets the filter, then moves its window: that is one change.
 _PERIODS_BETWEEN_CHANGES = 20
 
@@ -49,10 +48,16 @@ class Chain(ABC):
 
     latency_samples = 0
 
-    def __init__(self, settings: Settings, period_samples: int) -> None:
+    def __init__(
+        self, settings: Settings, period_samples: int, span_samples: int
+    ) -> None:
+        """The filter looks `span_samples` further back than the bulk delay."""
         self._settings = settings
         self._period_samples = period_samples
-        self._far = History(settings.rate * _HISTORY_MS // 1000)
+        self._far = History(
+            settings.rate * MAX_DELAY_MS // 1000 + period_samples + span_samples,
+            2 * period_samples,
+        )
         # The current period of each signal; `_out` lags by the latency.
         self._mic, self._out = np.zeros((2, self._period_samples))
         self._tracker = delay.DelayTracker()

@@ -14,19 +14,21 @@ from echocancel.stages.history import History
 from echocancel.stages.resample import Resampler
 from echocancel.stats import Stats
 
+_PIECE_SAMPLES = 1024
+
 
 class ConvertedLineChain:
     def __init__(self, settings: Settings) -> None:
         self._rate = rate = settings.rate
         self._line = LineChain(replace(settings, rate=LINE_RATE_HZ))
-        self._piece_samples = piece = rate // 4
+        piece = _PIECE_SAMPLES
         self._far_down = Resampler(rate, LINE_RATE_HZ, piece)
         self._mic_down = Resampler(rate, LINE_RATE_HZ, piece)
-        self._up = Resampler(LINE_RATE_HZ, rate, LINE_RATE_HZ // 2)
+        self._up = Resampler(LINE_RATE_HZ, rate, 2 * piece)
         self.latency_samples = self._mic_down.reach_samples + math.ceil(
             self._up.reach_samples * rate / LINE_RATE_HZ
         )
-        self._out = History(2 * piece)
+        self._out = History(self.latency_samples, 2 * piece)
         self._next_sample = -self.latency_samples
 
     @property
@@ -40,8 +42,8 @@ class ConvertedLineChain:
 
     def process(self, far: Floats, mic: Floats, adapt: bool) -> Floats:
         out = np.empty(len(mic))
-        for start in range(0, len(mic), self._piece_samples):
-            part = slice(start, start + self._piece_samples)
+        for start in range(0, len(mic), _PIECE_SAMPLES):
+            part = slice(start, start + _PIECE_SAMPLES)
             narrow = self._line.process(
                 self._far_down.process(far[part]),
                 self._mic_down.process(mic[part]),

@@ -7,6 +7,7 @@ import numpy as np
 from echocancel.chains.base import PERIOD_MS, Chain, Settings
 from echocancel.filters.linalg import Floats
 from echocancel.filters.line import LineFilter
+from echocancel.limits import MAX_DELAY_MS
 from echocancel.stages import tone
 from echocancel.stages.meter import variance
 from echocancel.stages.nlp import NonlinearProcessor
@@ -27,8 +28,8 @@ _DEEP_DB = 30.0
 
 class LineChain(Chain):
     def __init__(self, settings: Settings) -> None:
-        super().__init__(settings, settings.rate * PERIOD_MS // 1000)
         self._filter = LineFilter(settings.taps)
+        super().__init__(settings, settings.rate * PERIOD_MS // 1000, self._filter.taps)
         self._disabler = tone.ToneDisabler()
         self._nlp = NonlinearProcessor(settings.strength, self._filter.taps)
         self._linear = np.zeros(self._period_samples)
@@ -90,5 +91,6 @@ class LineChain(Chain):
         # An echo that is already in view may have earlier parts: move it less.
         in_view = _HOME * taps < tap < taps and self._settings.delay_ms is None
         home = (_HOME + _LATEST) / 2 if in_view else _HOME
-        self._offset_samples = max(lag - int(home * taps), 0)
+        longest = self._settings.rate * MAX_DELAY_MS // 1000
+        self._offset_samples = min(max(lag - int(home * taps), 0), longest)
         self._filter.restart(self._far.latest(taps - 1, self._offset_samples))

@@ -30,16 +30,16 @@ class RoomChain(Chain):
         rate = settings.rate
         self._bank = bank = Filterbank(rate)
         period = _PERIOD_FRAMES * bank.hop
-        super().__init__(settings, period)
+        taps = _HOME_TAP + math.ceil(settings.tail_ms / HOP_MS)
+        super().__init__(settings, period, taps * bank.hop + bank.size)
         self._lookahead = rate * _LOOKAHEAD_MS // 1000
         self.latency_samples = bank.size - 1 + self._lookahead
-        taps = _HOME_TAP + math.ceil(settings.tail_ms / HOP_MS)
         self._filter = RoomFilter(bank.bands, rate / bank.size, taps)
         self._suppressor = Suppressor(bank.bands, settings.strength)
         self._drift = DriftTracker(rate, bank.hop, _PERIOD_FRAMES)
         self._far_down = Resampler(rate, delay.RATE_HZ, period)
         self._mic_down = Resampler(rate, delay.RATE_HZ, period)
-        self._mic_past = History(2 * period)
+        self._mic_past = History(2 * period, period)
         self._synthesis = Synthesis(bank, period)
         self._periods_placed: int | None = None
         self._place_window()
@@ -116,9 +116,10 @@ class RoomChain(Chain):
         by_hand = self._settings.delay_ms is not None
         if self._periods_placed is not None and (stays or by_hand):
             return
+        same_path = self._periods_placed is None and tap < self._filter.taps
         self._drift.shift(frames * hop)
         past = self._far.before(self._far.end)
         offsets = np.full(self._filter.taps, self._drift.offset_samples)
         far, _ = self._bank.analyse(past, past, offsets)
-        self._filter.move(frames, far[0], round(tap - frames))
+        self._filter.move(frames, far[0], round(tap - frames), same_path)
         self._periods_placed = 0

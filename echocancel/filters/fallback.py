@@ -7,6 +7,7 @@ on its pitch. The old weights then soon do better than the new ones, and come ba
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from echocancel.filters import linalg
 from echocancel.filters.linalg import Floats
@@ -15,20 +16,28 @@ from echocancel.jit import helper
 
 
 class Fallback:
+    """Only the newest one of a filter is valid: it borrows room in `eq.upper`."""
+
     def __init__(self, weights: Floats, eq: NormalEquations) -> None:
         self._weights = weights.copy()
         self._first_row, self._residual = eq.first_row.copy(), eq.residual.copy()
-        self._differences = eq.differences[_upper_triangle(eq)]
+        used, spare = _halves(eq)
+        eq.upper[spare] = eq.differences[used]
 
     def restore(self, weights: Floats, eq: NormalEquations) -> None:
         weights[:] = self._weights
         eq.first_row[:], eq.residual[:] = self._first_row, self._residual
-        eq.differences[_upper_triangle(eq)] = self._differences
+        used, spare = _halves(eq)
+        eq.differences[used] = eq.upper[spare]
 
 
-def _upper_triangle(eq: NormalEquations) -> np.ndarray:
-    rows, columns = eq.differences.shape
-    return ~np.tri(rows, columns, -1, bool)
+def _halves(eq: NormalEquations) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """A matrix's upper triangle, and as many cells that the kernels never touch."""
+    taps, width = eq.upper.shape
+    row, column = np.arange(taps)[:, None], np.arange(width)
+    into_tile, padding = row % linalg.TILE_COLUMNS, column >= taps
+    spare = (column < row - into_tile) | (padding & (column <= taps + into_tile))
+    return (column >= row) & ~padding, spare
 
 
 @helper

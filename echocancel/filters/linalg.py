@@ -16,7 +16,7 @@ Floats = NDArray[np.float64]
 
 CORRELATE_STEP = 8 * DOUBLES
 PANEL_ROWS = 4
-_TILE_COLUMNS = 2 * DOUBLES
+TILE_COLUMNS = 2 * DOUBLES
 
 
 @helper
@@ -76,7 +76,7 @@ def subtract_products(
 
     Covers PANEL_ROWS rows from `row`, from the diagonal (or just before it) on.
     """
-    for j in range(row - row % _TILE_COLUMNS, len(matrix), _TILE_COLUMNS):
+    for j in range(row - row % TILE_COLUMNS, len(matrix), TILE_COLUMNS):
         a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(0.0)
         for k in range(depth):
             low, high = load(right, (k, j)), load(right, (k, j + DOUBLES))

@@ -20,7 +20,7 @@ BLOCK = 32
 FRAME = 4 * BLOCK
 BLOCKS = FRAME // BLOCK
 # Rows a power of two apart would all fall in the same few cache sets.
-_ROW_PADDING = 8
+_ROW_PADDING = linalg.TILE_COLUMNS
 # Above the rounding error of R, so that a pure tone leaves it positive definite.
 _RELATIVE_LOADING = 1e-11
 

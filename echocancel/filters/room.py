@@ -7,9 +7,10 @@ import numpy as np
 
 from echocancel.filters import subband_rls as rls
 from echocancel.filters.criteria import power_weight, track_noise_power
-from echocancel.filters.lanes import load
+from echocancel.filters.lanes import load, total
 from echocancel.filters.linalg import Floats
 from echocancel.filters.room_review import (
+    HURRIED_REVIEWS,
     SETTLED_REVIEWS,
     TREND_DECAY,
     USUAL_AGILITY,
@@ -36,7 +37,9 @@ _TIERS = (  # up to Hz, share of the tail modelled, frames from one update to th
     (24_500, 0.5, 4),
     (math.inf, 0.0, 8),
 )
+_HURRIED_GROUPS = 8  # to 4 kHz: a filter that starts over learns from every frame
 _MIN_TAPS = 10
+_LEAKAGE = 1e-6
 
 _PRIOR_DECAY_DB = 30  # over the filter's length
 _EARLY_PRIOR = 0.1  # of taps before the strongest echo
@@ -110,14 +113,15 @@ class RoomFilter:
             review_filter(self._state, self._review)
         return error, doubt
 
-    def move(self, frames: int, far: Spectra, peak_tap: int) -> None:
+    def move(self, frames: int, far: Spectra, peak_tap: int, same_path: bool) -> None:
         """Look `frames` further back, where the last `taps` frames were `far`.
 
-        What is still in view is kept as a first guess.
+        Taps that stay in view are kept, and for the `same_path` so is their part of P.
         """
         state, now = self._state, self._state.scalars[0]
-        now["path_changes"] += now["calm_reviews"] > SETTLED_REVIEWS
-        now["calm_reviews"] = 0
+        if not same_path:
+            now["path_changes"] += now["calm_reviews"] > SETTLED_REVIEWS
+            now["calm_reviews"] = 0
         for w, size in zip(state.w, state.sizes, strict=True):
             taps = w[FIRST_TAP:size]
             sources = np.arange(len(taps)) + frames
@@ -130,7 +134,15 @@ class RoomFilter:
         state.x[:, FIRST_TAP:] = np.concatenate((grouped.real, grouped.imag), axis=2)
         after = np.arange(self.taps) - peak_tap
         decay = 10 ** (-_PRIOR_DECAY_DB / 10 * np.maximum(after, 0) / self.taps)
+        old_p = state.p.copy()
         self._open(np.where(after < -1, _EARLY_PRIOR, decay))
+        for size in set(state.sizes) if same_path else ():
+            i, j = np.tril_indices(max(size - FIRST_TAP - frames, 0))
+            starts = state.starts[:-1][state.sizes == size, None]
+            source = rls.position(i + FIRST_TAP + frames, j + FIRST_TAP + frames)
+            state.p[starts + rls.position(i + FIRST_TAP, j + FIRST_TAP)] = old_p[
+                starts + source
+            ]
 
     def take_timing(self, radians: Floats) -> Timing:
         """What the phases since the last call say, for bands at `radians` a sample."""
@@ -154,12 +166,13 @@ class RoomFilter:
         review.prior[:FIRST_TAP] = _DISTORTION_PRIOR / DISTORTION_TAPS
         review.prior[FIRST_TAP:] = envelope / envelope.sum()
         review.agility.fill(USUAL_AGILITY)
+        state.scalars["hurried_reviews"] = HURRIED_REVIEWS
         review.reviewed[:] = state.w
         for array in (state.p, state.pending, state.trend, review.recent):
             array.fill(0)
         for size, start in zip(state.sizes, state.starts, strict=False):
             i = np.arange(size)
-            state.p[start + i * (i + 3) // 2, :BANDS] = review.prior[:size, None]
+            state.p[start + rls.position(i, i), :BANDS] = review.prior[:size, None]
 
 
 @kernel
@@ -190,8 +203,13 @@ def _run(
                     error_power += power(errors[lane])
                     echo_power += power(echo)
                     mic_power += power(mics[lane])
-            if (now["frames"] + group) % state.strides[group] == 0:
-                _update(state, group, mics, errors, adapt)
+            hurry = now["hurried_reviews"] > 0 and group < _HURRIED_GROUPS
+            if hurry or (now["frames"] + group) % state.strides[group] == 0:
+                for lane in range(count):
+                    _follow_far(bands[lane], power(_lane(x, FIRST_TAP, lane)))
+                    bands[lane]["doubt"] = 0.0
+                if _has_sound(state.energies, group, x[FIRST_TAP:]):
+                    _update(state, group, mics, errors, adapt)
             for lane in range(count):
                 doubt[frame, first + lane] = bands[lane]["doubt"]
         _count_impulse(now, error_power, echo_power)
@@ -218,7 +236,6 @@ def _update(
     for lane in range(len(error)):
         band = state.bands[group * BANDS + lane]
         band["doubt"] = max(lanes[_VARIANCE, lane], 0.0)
-        _follow_far(band, power(_lane(x, FIRST_TAP, lane)))
         # Digital silence is a muted or missing mic, not proof that there is no echo.
         if adapt and mic[lane] != 0:
             _weigh(band, lanes, lane, error[lane])
@@ -243,6 +260,16 @@ def _shift_in(x: Singles, far: Spectra, frame: int, first: int, count: int) -> N
         for lane in range(count):
             value = far[signal, frame, first + lane]
             x[row, lane], x[row, BANDS + lane] = value.real, value.imag
+
+
+@helper
+def _has_sound(energies: Floats, group: int, far: Singles) -> bool:
+    """False for bands that hold only the window's leakage from the others."""
+    energies[group] = total(rls.inner(far, far)[0])
+    loudest = 0.0
+    for energy in energies:
+        loudest = max(loudest, energy)
+    return energies[group] > _LEAKAGE * loudest
 
 
 @helper

@@ -12,7 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from echocancel.filters import subband_rls as rls
-from echocancel.filters.lanes import aligned_zeros, load, root, smaller, splat, store
+from echocancel.filters.lanes import (
+    aligned_zeros,
+    load,
+    root,
+    smaller,
+    splat,
+    store,
+    total,
+)
 from echocancel.filters.linalg import Floats
 from echocancel.filters.room_state import FIRST_TAP, REVIEW_FRAMES, RoomState
 from echocancel.filters.subband_rls import BANDS, Singles, get, put
@@ -34,6 +42,7 @@ _USUAL_AGREEMENT = 0.1
 _ALARM_TO_REOPEN = 0.5
 _LARGE_ERROR_SHARE = 0.3
 SETTLED_REVIEWS = 20
+HURRIED_REVIEWS = 40
 
 
 class Review(NamedTuple):
@@ -71,7 +80,8 @@ def review_filter(state: RoomState, review: Review) -> None:
             put(trend, i, (decay * old[0] + move[0], decay * old[1] + move[1]))
             now, then = get(w, i), get(reviewed, i)
             put(recent, i, (now[0] - then[0], now[1] - then[1]))
-        if (turn + group) % _REVIEWS_PER_SPARSITY_STEP == 0:
+        due = (turn + group) % _REVIEWS_PER_SPARSITY_STEP == 0
+        if due and total(rls.inner(recent, recent)[0]) > 0:
             _sparsify(p, state.pending[group], w, recent, power, state.scratch)
         for i in range(size):
             put(reviewed, i, get(w, i))
@@ -111,10 +121,13 @@ def _tune_agility(state: RoomState, review: Review) -> None:
     failing = all_error > _LARGE_ERROR_SHARE * all_weight
     now["alarm"] = max(now["alarm"] + failing * shared - _USUAL_AGREEMENT, 0.0)
     changed = now["alarm"] > _ALARM_TO_REOPEN
-    now["calm_reviews"] += (not failing) * all_weight / (all_weight + 4)
+    activity = all_weight / (all_weight + 4)
+    now["calm_reviews"] += (not failing) * activity
+    now["hurried_reviews"] -= activity
     if changed:
         now["path_changes"] += now["calm_reviews"] > SETTLED_REVIEWS
         now["alarm"] = now["calm_reviews"] = 0.0
+        now["hurried_reviews"] = HURRIED_REVIEWS
     for group in range(len(state.sizes)):
         agility = review.agility[group]
         step = _AGILITY_STEP * (shared + review.evidence[group]) / 2

@@ -42,6 +42,7 @@ _SCALARS = np.dtype(
         ("frames", "i8"),
         ("error_sum", "f8"),
         ("mic_sum", "f8"),
+        ("hurried_reviews", "f8"),
         ("calm_reviews", "f8"),
         ("alarm", "f8"),
         ("path_changes", "i8"),
@@ -60,6 +61,7 @@ class RoomState(NamedTuple):
     sizes: NDArray[np.int64]  # regressors of each group
     strides: NDArray[np.int64]  # frames between its updates
     starts: NDArray[np.int64]  # of each group's triangle in p
+    energies: NDArray[np.float64]  # of each group's far end
     p: Singles
     x: Singles
     w: Singles  # the echo estimate is wᴴ·x
@@ -77,6 +79,7 @@ def new_state(sizes: NDArray[np.int64], strides: NDArray[np.int64]) -> RoomState
         sizes=sizes,
         strides=strides,
         starts=starts,
+        energies=np.zeros(len(sizes)),
         p=aligned_zeros((starts[-1], ROW), np.float32),
         x=x,
         w=w,

@@ -19,6 +19,11 @@ BANDS = SINGLES
 ROW = 2 * BANDS
 
 
+def position(row: NDArray[np.int64], column: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Where P's triangle holds these elements."""
+    return row * (row + 1) // 2 + column
+
+
 @helper
 def get(rows: Singles, i: int) -> Complex:
     return load(rows, (i, 0)), load(rows, (i, BANDS))

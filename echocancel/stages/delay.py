@@ -69,7 +69,7 @@ class DelayTracker:
         """Of the strongest echo, at RATE_HZ."""
         self.heard = False
         """Whether there is an echo; it outlasts `far_late`, as lines echo both ways."""
-        self._far, self._mic = History(3 * _SIZE), History(3 * _SIZE)
+        self._far, self._mic = History(_SIZE, 2 * _SIZE), History(_SIZE, 2 * _SIZE)
         bins = _HIGH_BIN - _LOW_BIN
         self._state = _State(
             far=np.zeros((_REACH + 1, bins), np.complex64),

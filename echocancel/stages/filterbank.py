@@ -100,7 +100,7 @@ class Synthesis:
     def __init__(self, bank: Filterbank, max_block_samples: int) -> None:
         self._bank = bank
         self._unfinished = np.zeros(bank.size)
-        self.signal = History(max_block_samples + bank.hop)
+        self.signal = History(bank.size, max_block_samples + bank.hop)
 
     def add(self, spectra: Spectra) -> None:
         frames = cast(Singles, np.fft.irfft(spectra))

@@ -18,6 +18,9 @@ _WATCHES = (  # average (ms), power ratio, high-passed
 _RELEASE_WATCH = 1
 _RELEASE_RATIO = 0.5
 _CALM_WATCH = 2
+_SLOW_WATCH = 3
+# Engaging on a faint error in a pause would let the next word's first echo through.
+_FAINT_SHARE = 1e-3
 _FADE_MS = 1.0
 _ZEROS_WHEN_MUTED = 4
 _HIGH_PASS_HZ = 200.0
@@ -75,14 +78,14 @@ def _process(state: NDArray[np.void], mic: Floats, out: Floats, bypass: bool) ->
         out_high = out[n] - guard["out_low"] + _TINY_POWER
         guard["mic_low"] += guard["low_smoothing"] * mic_high
         guard["out_low"] += guard["low_smoothing"] * out_high
-        louder = False
+        louder, faint = False, _FAINT_SHARE * watches[_SLOW_WATCH]["mic_power"]
         for i in range(len(_WATCHES)):
             watch = watches[i]
             d, e = (mic_high, out_high) if watch["high_passed"] else (mic[n], out[n])
             smoothing = watch["smoothing"]
             watch["mic_power"] += smoothing * (d * d + _TINY_POWER - watch["mic_power"])
             watch["out_power"] += smoothing * (e * e + _TINY_POWER - watch["out_power"])
-            louder |= watch["out_power"] > watch["limit"] * watch["mic_power"]
+            louder |= watch["out_power"] > watch["limit"] * watch["mic_power"] + faint
 
         helps = _helps(watches[_RELEASE_WATCH], _RELEASE_RATIO) or (
             not louder and _helps(watches[_CALM_WATCH], 1.0)

@@ -6,14 +6,11 @@ from echocancel.filters.linalg import Floats
 
 
 class History:
-    """Holds at least the last `keep_samples`; silence precedes sample 0.
+    """Holds at least the last `keep_samples`; silence precedes sample 0."""
 
-    One `append` may add up to `keep_samples`.
-    """
-
-    def __init__(self, keep_samples: int) -> None:
+    def __init__(self, keep_samples: int, max_block_samples: int) -> None:
         self._keep = keep_samples
-        self._samples = np.zeros(2 * keep_samples)
+        self._samples = np.zeros(keep_samples + max_block_samples)
         self._first = -keep_samples
         self.end = 0
 

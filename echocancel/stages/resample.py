@@ -70,7 +70,7 @@ class Resampler:
         stretch = max(1.0, rate_in / rate_out)
         self.reach_samples = math.ceil(_REACH * stretch)
         self._table = sinc_table(self.reach_samples, _CUTOFF / stretch)
-        self._history = History(max_block_samples + 4 * self.reach_samples)
+        self._history = History(4 * self.reach_samples, max_block_samples)
         self._given = 0
 
     def process(self, block: Floats) -> Floats:
