@@ -26,6 +26,22 @@ def kernel(function: F) -> F:
         return cast(F, numba.njit(**_OPTIONS)(function))
 
 
+def pinned(dispatcher: F) -> F:
+    """Fix a kernel's argument types at its first call, and never check them again.
+
+    numba takes microseconds, with the GIL held, to recognise a named tuple of arrays.
+    """
+    compiled: list[Callable[..., Any]] = []
+
+    def call(*args: Any) -> Any:
+        if not compiled:
+            signature = tuple(map(numba.typeof, args))
+            compiled.append(cast(Any, dispatcher).compile(signature))
+        return compiled[0](*args)
+
+    return cast(F, call)
+
+
 def helper(function: F) -> F:
     """Compile a function that only kernels call."""
     return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))

@@ -47,12 +47,19 @@ def add_correlation(out: Floats, pattern: Floats, signal: Floats) -> None:
 @helper
 def dot(left: Floats, right: Floats) -> float:
     """Σ left[i]·right[i], over the length of `left`."""
-    whole = len(left) - len(left) % (2 * DOUBLES)
-    even = odd = splat(0.0)
-    for i in range(0, whole, 2 * DOUBLES):
-        even += load(left, i) * load(right, i)
-        odd += load(left, i + DOUBLES) * load(right, i + DOUBLES)
-    result = total(even + odd)
+    fours, whole = (
+        len(left) - len(left) % (4 * DOUBLES),
+        len(left) - len(left) % DOUBLES,
+    )
+    a = b = c = d = splat(0.0)
+    for i in range(0, fours, 4 * DOUBLES):
+        a += load(left, i) * load(right, i)
+        b += load(left, i + 4) * load(right, i + 4)
+        c += load(left, i + 8) * load(right, i + 8)
+        d += load(left, i + 12) * load(right, i + 12)
+    for i in range(fours, whole, DOUBLES):
+        a += load(left, i) * load(right, i)
+    result = total((a + b) + (c + d))
     for i in range(whole, len(left)):
         result += left[i] * right[i]
     return result

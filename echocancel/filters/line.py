@@ -17,12 +17,11 @@ from echocancel.filters.fallback import Fallback, regret_db
 from echocancel.filters.lanes import aligned_zeros
 from echocancel.filters.linalg import CORRELATE_STEP, Floats
 from echocancel.filters.line_errors import new_memory, notch, settle, weigh_block
+from echocancel.filters.line_solver import solve
 from echocancel.filters.normal_equations import BLOCK, BLOCKS, FRAME, NormalEquations
-from echocancel.filters.penalties import log_gradient
 from echocancel.filters.shadow import Shadow, new_shadow, shadow_wins
-from echocancel.jit import helper, inlined, kernel
+from echocancel.jit import helper, inlined, kernel, pinned
 
-_INITIAL_VARIANCE = 0.01  # P₀
 _FRAME_FORGETTING = 1 - 1e-5 * FRAME  # λ = 0.99999 a sample
 _SILENT_POWER = 1e-20
 # No sample is trusted beyond this far-end-to-noise ratio, which bounds R's condition.
@@ -33,26 +32,26 @@ _CHANGE_SHARE = 1e-3
 _IMPULSE_SHARE = 0.03
 _IMPULSE_RISE = 100.0
 
+# Frames that could teach this little, beside the usual one, are passed over.
+_FAINT_FAR_SHARE = 1e-4
+_IDLE_NEWS = 1e-2 * (1 - _FRAME_FORGETTING)
+
 _WINS_TO_REOPEN = 5
 _SAMPLES_KEPT_ON_REOPENING = 16
-_YOUNG_FRAMES = 64
+_YOUNG_FRAMES = 80
 # Sums over frames, of how the reopened filter does beside its fallback.
 _REGRET_TO_RESTORE_DB = 12.0
 _GAIN_TO_COUNT_DB = 100.0
 _TRIAL_FRAMES = 250
 _BLIND_FRAMES = 16  # until then, the echo itself looks like impulses
 
-# Solve again when the data has grown by a twelfth, or the information by a fifth.
-_AGE_PER_SOLVE = 12
+# Solve again when the data has grown by a sixteenth, or the information by a fifth.
+_AGE_PER_SOLVE = 16
 _NEWS_PER_SOLVE = 0.2
 _MAX_FRAMES_UNSOLVED = 16
 _TAPS_SOLVED_IN_A_FRAME = 512  # a solve costs taps³, so longer filters wait
-_SURPRISE = 0.3  # a young filter also solves when q falls this far under its best
+_SURPRISE = 0.55  # a young filter also solves when q falls this far under its best
 _BEST_Q_DECAY = 0.97
-
-_ENVELOPE_SMOOTHING = 0.25
-_IDLE_TAP_VARIANCE = 2.0  # times the least variance that the data allows a tap
-_SHRINKAGE = 1e-3  # μ, as in the paper's G.168 case
 
 _SOLVE, _REOPEN, _RESTORE = range(1, 4)
 
@@ -143,7 +142,7 @@ class LineFilter:
         while done < len(mic):
             done, due = _run(state, eq, shadow, far, mic, out, done, adapt)
             if due == _SOLVE:
-                _solve(state.weights, eq, shadow, self._scratch)
+                solve(state.weights, eq, shadow, self._scratch)
             elif due == _REOPEN:
                 self._start_trial()
             elif due == _RESTORE:
@@ -177,6 +176,7 @@ class LineFilter:
         now["frames_open"] = now["shadow_wins"] = 0
 
 
+@pinned
 @kernel
 def _run(
     state: _State,
@@ -196,7 +196,8 @@ def _run(
         done += count
         if now["filled"] == FRAME:
             far_power, q = _weigh_frame(state)
-            learning = adapt and far_power > _SILENT_POWER and q > 0
+            audible = far_power > max(_FAINT_FAR_SHARE * now["far_peak"], _SILENT_POWER)
+            learning = adapt and audible and q > 0
             now["information"] = FRAME * q * far_power
             due = _learn(state, eq, shadow, q) if learning else 0
             for n in range(old):
@@ -256,21 +257,22 @@ def _weigh_frame(state: _State) -> tuple[float, float]:
 def _learn(state: _State, eq: NormalEquations, shadow: Shadow, q: float) -> int:
     """Add the frame to the equations. Returns the step that is now due, or 0."""
     now, far, error = state.scalars[0], state.filtered_far, state.error
-    normal.add_frame(eq, far, error, state.q)
-    won = shadow_wins(shadow, far, error)
-    large = linalg.dot(error, error) > _CHANGE_SHARE * linalg.dot(
-        state.echo, state.echo
-    )
-    now["shadow_wins"] = now["shadow_wins"] + 1 if won and large else 0
+    echo_energy = linalg.dot(state.echo, state.echo)
+    large = linalg.dot(error, error) > _CHANGE_SHARE * echo_energy
+    won = large and shadow_wins(shadow, far, error)
+    now["shadow_wins"] = now["shadow_wins"] + 1 if won else 0
     on_trial = now["trial_frames"] > 0
     if on_trial and _regrets(now, regret_db(state.old_weights, far, state.echo, error)):
         return _RESTORE
     if now["shadow_wins"] >= _WINS_TO_REOPEN:
         return _REOPEN
 
-    # Without evidence, forget no more than is learned: double talk then costs nothing.
     news = now["information"] / max(eq.first_row[0], now["information"])
-    now["forgetting"] *= _FRAME_FORGETTING if won else max(_FRAME_FORGETTING, 1 - news)
+    if large and news < _IDLE_NEWS:
+        return 0
+    normal.add_frame(eq, far, error, state.q)
+    # In noise, forget no more than is learned: double talk then costs nothing.
+    now["forgetting"] *= max(_FRAME_FORGETTING, 1 - news if large else 0.0)
     now["news"] += news
     now["frames_open"] += 1
     now["frames_unsolved"] += 1
@@ -282,7 +284,7 @@ def _learn(state: _State, eq: NormalEquations, shadow: Shadow, q: float) -> int:
     rested = (
         now["frames_unsolved"] >= (len(state.weights) / _TAPS_SOLVED_IN_A_FRAME) ** 3
     )
-    if not (rested and ((won and large) or stale or surprised)):
+    if not (rested and (won or stale or surprised)):
         return 0
     normal.forget(eq, now["forgetting"])
     now["forgetting"], now["news"], now["frames_unsolved"] = 1.0, 0.0, 0
@@ -298,44 +300,3 @@ def _regrets(now: np.void, frame_regret_db: float) -> bool:
         now["gain_db"] -= frame_regret_db
         now["path_changes"] += now["gain_db"] >= _GAIN_TO_COUNT_DB
     return now["regret_db"] > _REGRET_TO_RESTORE_DB
-
-
-@helper
-def _set_prior(precision: Floats, weights: Floats, information: float) -> None:
-    """Expect each tap to be about as large as its neighbours are now."""
-    idle = 1 / (1 / _INITIAL_VARIANCE + information / _IDLE_TAP_VARIANCE)
-    before = after = 0.0
-    for i in range(len(weights)):
-        before += _ENVELOPE_SMOOTHING * (weights[i] * weights[i] - before)
-        precision[i] = before
-    for i in range(len(weights) - 1, -1, -1):
-        after += _ENVELOPE_SMOOTHING * (weights[i] * weights[i] - after)
-        precision[i] = 1 / (idle + precision[i] + after)
-
-
-@kernel
-def _solve(
-    weights: Floats, eq: NormalEquations, shadow: Shadow, scratch: Floats
-) -> None:
-    precision, step, pull = scratch[0], scratch[1], scratch[2]
-    _set_prior(precision, weights, eq.first_row[0])
-    normal.assemble(eq, precision)
-    if not linalg.factor(eq.upper):
-        normal.forget(eq, 0.0)
-        return
-    for i in range(len(weights)):
-        step[i] = eq.residual[i] - precision[i] * weights[i]
-    linalg.solve(eq.upper, step)  # eq. 10a: ψ - w
-
-    for i in range(len(weights)):
-        pull[i] = log_gradient(weights[i] + step[i], _SHRINKAGE)
-    linalg.solve(eq.upper, pull)
-    rho = linalg.dot(step, pull) / linalg.dot(pull, pull)  # eq. 14
-    if rho > 0:
-        linalg.add_scaled(step, -rho, pull)  # eq. 10b
-
-    for i in range(len(weights)):
-        weights[i] += step[i]
-        eq.residual[i] = precision[i] * weights[i]
-        shadow.weights[i] -= step[i]
-        shadow.tested[i] -= step[i]

@@ -28,7 +28,7 @@ from echocancel.filters.room_state import (
     power,
 )
 from echocancel.filters.subband_rls import BANDS, Singles, get, put
-from echocancel.jit import helper, inlined, kernel
+from echocancel.jit import helper, inlined, kernel, pinned
 
 # Overlapping frames mostly repeat each other, so the filter learns from a part of them.
 # Air and walls soak up high frequencies first, and speech has little there.
@@ -175,6 +175,7 @@ class RoomFilter:
             state.p[start + rls.position(i, i), :BANDS] = review.prior[:size, None]
 
 
+@pinned
 @kernel
 def _run(
     state: RoomState,

@@ -24,7 +24,7 @@ from echocancel.filters.lanes import (
 from echocancel.filters.linalg import Floats
 from echocancel.filters.room_state import FIRST_TAP, REVIEW_FRAMES, RoomState
 from echocancel.filters.subband_rls import BANDS, Singles, get, put
-from echocancel.jit import helper, inlined, kernel
+from echocancel.jit import helper, inlined, kernel, pinned
 
 USUAL_AGILITY = 3e-4
 TREND_DECAY = 0.7
@@ -60,6 +60,7 @@ def new_review(state: RoomState) -> Review:
     return Review(prior, np.zeros(groups), np.zeros(groups), reviewed, recent)
 
 
+@pinned
 @kernel
 def review_filter(state: RoomState, review: Review) -> None:
     _tune_agility(state, review)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from echocancel.filters.linalg import Floats
 from echocancel.filters.room_state import Spectra
-from echocancel.jit import helper, kernel
+from echocancel.jit import helper, kernel, pinned
 from echocancel.limits import LINE_RATE_HZ, MAX_DELAY_MS
 from echocancel.stages.history import History
 from echocancel.stats import EchoState
@@ -158,6 +158,7 @@ def _whiten(
         out[k] = complex(spectrum[k].real * scale, spectrum[k].imag * scale)
 
 
+@pinned
 @kernel
 def _add_frame(state: _State, spectra: Spectra, hop: int) -> float:
     """Add a far and a mic spectrum. Returns the far end's activity, from 0 to 1."""
