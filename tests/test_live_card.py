@@ -77,8 +77,7 @@ def runs(request, tmp_path_factory):
         refuse = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
         refuse(f"no virtual sound card (Debian: jackd2, libportaudio2): {reason}")
     for mode in MODES:  # compile once, and not in every scene
-        with suppress(ImportError):
-            EchoCanceller(RATE, mode)
+        EchoCanceller(RATE, mode)
     items = [item for item in request.session.items if item.path == request.path]
     with ThreadPoolExecutor(SCENES_AT_ONCE) as pool:
         yield {
