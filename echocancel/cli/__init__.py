@@ -17,6 +17,7 @@ from echocancel.errors import EchoCancelError
 
 _COMMANDS = ("demo", "process", "batch", "devices", "live")
 _EXIT_BY_SIGNAL = 128
+_OBJECTS_PER_COLLECTION = 50_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -92,11 +93,23 @@ class _Version(argparse.Action):
 def _run(args: argparse.Namespace) -> int:
     if args.command == "devices":  # has no use for numba
         return args.run(args)
-    from echocancel.jit import on_compile
+    with _few_collections():
+        from echocancel.jit import on_compile
 
-    atexit.register(gc.freeze)  # sweeping numba's objects would add 0.2 s to the exit
-    with on_compile(announce_compile):
-        return args.run(args)
+        with on_compile(announce_compile):
+            return args.run(args)
+
+
+@contextmanager
+def _few_collections() -> Iterator[None]:
+    """Sweeping numba's many objects would slow the start, compiling and the exit."""
+    atexit.register(gc.freeze)
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 @contextmanager
