@@ -28,6 +28,7 @@ class Filterbank:
         overlapped = (window**2).reshape(OVERLAP, -1).sum(axis=0)
         # Scaled so that a sound has the same spectrum at any rate.
         self._analysis = window / window.sum()
+        self._forward_window = self._analysis * self.size
         self.synthesis = window * window.sum() / np.tile(overlapped, OVERLAP)
 
     def analyse(
@@ -38,8 +39,9 @@ class Filterbank:
         The far end's are [signal, frame, band], for each output of `distort`.
         """
         cut = np.empty((DISTORTIONS + 2, len(late_samples), self.size), np.float32)
-        _cut(far, mic, self._analysis, late_samples, cut)
-        spectra = cast(Spectra, np.fft.rfft(cut))
+        _cut(far, mic, self._forward_window, late_samples, cut)
+        # With its default norm, NumPy converts to double precision and back.
+        spectra = cast(Spectra, np.fft.rfft(cut, norm="forward"))
         _turn(spectra[:-1], late_samples)
         return spectra[:-1], spectra[-1]
 
