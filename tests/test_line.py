@@ -55,6 +55,32 @@ def test_a_path_change_is_counted_and_learned(call):
     assert canceller.stats.path_changes == 1
 
 
+@pytest.mark.parametrize("change_s", [4, 4.5, 7.5, 10.5])
+def test_a_path_change_in_voiced_speech_is_learned_at_once(change_s):
+    call = single_talk(RATE, line_path(7), change_s + 0.5)
+    call = call.with_path(change_s, line_path(2, 9))
+    assert call.attenuation_db(run(call)[0], change_s + 0.25) > 20
+
+
+def test_a_dispersive_path_is_found_through_loud_clicks():
+    call = single_talk(RATE, line_path(5, 200), seed=1)
+    clicks = call.with_clicks(0).near - call.near
+    call = replace(call, near=call.near + 2.5 * clicks)
+    out, canceller = run(call)
+    assert call.attenuation_db(out, 4) > 55
+    assert canceller.stats.delay_ms == pytest.approx(202, abs=0.5)
+
+
+def test_an_echo_under_the_noise_is_still_cancelled_and_reported():
+    call = single_talk(RATE, line_path(5), seed=1)
+    noise = np.random.default_rng(0).normal(0, 1.4 * call.echo.std(), len(call.far))
+    call = replace(call, near=noise)
+    out, canceller = run(call)
+    assert call.attenuation_db(out, 4) > 18
+    assert canceller.stats.echo == "found"
+    assert canceller.stats.delay_ms == pytest.approx(7, abs=0.5)
+
+
 def test_dc_and_hum_stay_in_the_output_and_out_of_the_filter(call):
     hum = 0.05 + 0.003 * np.sin(2 * np.pi * 60 / RATE * np.arange(len(call.far)))
     call = replace(call, near=call.near + hum)

@@ -80,6 +80,11 @@ class Chain(ABC):
                 self._end_period(adapt)
         return out
 
+    @property
+    @abstractmethod
+    def echo_path(self) -> Floats:
+        """The learned impulse response, from lag 0."""
+
     @abstractmethod
     def _cancel(self, mic: Floats, at: int, adapt: bool) -> None:
         """Fill the period's signals from index `at`; `_far` is already up to date."""
@@ -106,10 +111,17 @@ class Chain(ABC):
 
     @property
     def _shared_stats(self) -> Stats:
-        lost = self._tracker.echo == "none" and self._settings.delay_ms is None
+        echo, delay_ms = self._tracker.echo, self._settings.delay_ms
+        if echo != "none":
+            delay_ms = self._lag_ms
+        elif self._heard:  # in loud noise, the filter sees what the tracker cannot
+            echo = "found"
+            if delay_ms is None:
+                peak = int(abs(self.echo_path).argmax())
+                delay_ms = peak * 1000 / self._settings.rate
         return Stats(
-            echo=self._tracker.echo,
-            delay_ms=None if lost else self._lag_ms,
+            echo=echo,
+            delay_ms=delay_ms,
             erle_db=self._meter.erle_db,
             path_changes=self._path_changes,
         )

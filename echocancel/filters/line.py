@@ -19,7 +19,7 @@ from echocancel.filters.linalg import CORRELATE_STEP, Floats
 from echocancel.filters.line_errors import new_memory, notch, settle, weigh_block
 from echocancel.filters.line_solver import solve
 from echocancel.filters.normal_equations import BLOCK, BLOCKS, FRAME, NormalEquations
-from echocancel.filters.shadow import Shadow, new_shadow, shadow_wins
+from echocancel.filters.shadow import Shadow, add_harm, new_shadow, shadow_wins
 from echocancel.jit import helper, inlined, kernel, pinned
 
 _FRAME_FORGETTING = 1 - 1e-5 * FRAME  # λ = 0.99999 a sample
@@ -37,6 +37,7 @@ _FAINT_FAR_SHARE = 1e-4
 _IDLE_NEWS = 1e-2 * (1 - _FRAME_FORGETTING)
 
 _WINS_TO_REOPEN = 5
+_HARM_TO_REOPEN_DB = 20.0
 _SAMPLES_KEPT_ON_REOPENING = 16
 _YOUNG_FRAMES = 80
 # Sums over frames, of how the reopened filter does beside its fallback.
@@ -66,6 +67,7 @@ _SCALARS = np.dtype(
         ("frames_open", np.int64),
         ("frames_unsolved", np.int64),
         ("shadow_wins", np.int64),
+        ("harm_db", float),
         ("trial_frames", np.int64),
         ("regret_db", float),
         ("gain_db", float),
@@ -173,7 +175,7 @@ class LineFilter:
         eq, now = self._equations, self._state.scalars[0]
         for array in (eq.first_row, eq.differences, eq.residual):
             array *= forgetting
-        now["frames_open"] = now["shadow_wins"] = 0
+        now["frames_open"] = now["shadow_wins"] = now["harm_db"] = 0
 
 
 @pinned
@@ -261,10 +263,12 @@ def _learn(state: _State, eq: NormalEquations, shadow: Shadow, q: float) -> int:
     large = linalg.dot(error, error) > _CHANGE_SHARE * echo_energy
     won = large and shadow_wins(shadow, far, error)
     now["shadow_wins"] = now["shadow_wins"] + 1 if won else 0
+    suspect = large and now["frames_open"] > _YOUNG_FRAMES
+    now["harm_db"] = add_harm(now["harm_db"], state.echo, error) if suspect else 0.0
     on_trial = now["trial_frames"] > 0
     if on_trial and _regrets(now, regret_db(state.old_weights, far, state.echo, error)):
         return _RESTORE
-    if now["shadow_wins"] >= _WINS_TO_REOPEN:
+    if now["shadow_wins"] >= _WINS_TO_REOPEN or now["harm_db"] > _HARM_TO_REOPEN_DB:
         return _REOPEN
 
     news = now["information"] / max(eq.first_row[0], now["information"])

@@ -4,6 +4,7 @@ A large error alone says nothing, since the near-end talker causes one too. An e
 that can be predicted from the far end, by weights fixed before it came, is echo.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,9 @@ _WHITE_NOISE_SHARE = 0.01
 _ORDER = 2
 _TONE_LAG = 4
 _TONE_IMPURITY = 3e-3
+# A talker in opposite phase to the echo does seeming harm, but not for long.
+_HARM_FORGIVEN_DB = 0.5
+_MAX_HARM_DB = 3.0
 
 
 class Shadow(NamedTuple):
@@ -93,3 +97,17 @@ def shadow_wins(shadow: Shadow, far: Floats, error: Floats) -> bool:
         for i in range(taps):
             shadow.tested[i] = shadow.weights[i]
     return won
+
+
+@helper
+def add_harm(harm_db: float, echo: Floats, error: Floats) -> float:
+    """Add up by how much the error is louder than the mic, and never go below zero.
+
+    On voiced speech the shadow can take a second to win. No filter at all wins sooner.
+    """
+    error_energy, mic_energy = 1e-30, 1e-30
+    for n in range(FRAME):
+        error_energy += error[n] ** 2
+        mic_energy += (echo[n] + error[n]) ** 2
+    frame_db = min(10 * math.log10(error_energy / mic_energy), _MAX_HARM_DB)
+    return max(harm_db + frame_db - _HARM_FORGIVEN_DB, 0.0)

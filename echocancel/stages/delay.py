@@ -25,6 +25,7 @@ _WINDOW = np.hanning(_SIZE + 1)[:-1]
 _LOW_BIN, _HIGH_BIN = 250 * _SIZE // RATE_HZ, 3500 * _SIZE // RATE_HZ
 _REACH = math.ceil(MAX_DELAY_MS * RATE_HZ / 1000 / _HOP)  # parts on each side of 0
 _LAGS = np.arange(-_REACH * _HOP - _HOP // 2, _REACH * _HOP + _HOP // 2)
+_MAX_DEVIATIONS = 4.0  # of a mic sample, in its frame's mean absolute deviations
 _FORGETTING = 0.92  # a hop: 0.75 s
 _LEAKAGE = 3e-3  # bins this far under a frame's peak are not whitened
 _QUIET = 0.01  # nor are those this far under the far end's usual level
@@ -88,8 +89,8 @@ class DelayTracker:
         self._far.append(far)
         self._mic.append(mic)
         while (start := (self._hops - 1) * _HOP) + _SIZE <= self._mic.end:
-            np.multiply(self._far.read(start, _SIZE), _WINDOW, out=self._frames[0])
-            np.multiply(self._mic.read(start, _SIZE), _WINDOW, out=self._frames[1])
+            far, mic = self._far.read(start, _SIZE), self._mic.read(start, _SIZE)
+            _cut(far, mic, _WINDOW, self._frames)
             spectra = cast(Spectra, np.fft.rfft(self._frames))
             vote = _add_frame(self._state, spectra, self._hops)
             self._hops += 1
@@ -137,6 +138,20 @@ class DelayTracker:
         # A filter that works has proved its lag, unless that has all but vanished.
         lead = _LEAD_TO_MOVE**3 if cancelling else _LEAD_TO_MOVE
         return bool(heights[peak] > lead * near.max())
+
+
+@kernel
+def _cut(far: Floats, mic: Floats, window: Floats, out: NDArray[np.float32]) -> None:
+    """Window both frames, and trim the mic's clicks: they would fill every weak bin."""
+    mean = deviation = 0.0
+    for n in range(_SIZE):
+        mean += mic[n] / _SIZE
+    for n in range(_SIZE):
+        deviation += abs(mic[n] - mean) / _SIZE
+    limit = _MAX_DEVIATIONS * deviation
+    for n in range(_SIZE):
+        out[0, n] = far[n] * window[n]
+        out[1, n] = min(max(mic[n] - mean, -limit), limit) * window[n]
 
 
 @helper

@@ -13,6 +13,7 @@ _ACTIVE_SHARE = 0.01
 _TINY_POWER = 1e-20
 _CANCELLING_DB = 13.0
 _UPDATES_LATELY = 16
+_HELPING_DB = 0.5
 
 
 class ErleMeter:
@@ -20,7 +21,7 @@ class ErleMeter:
         self._far_peak = _TINY_POWER
         self._mic_powers = deque([_TINY_POWER], _UPDATES_AVERAGED)
         self._out_powers = self._mic_powers.copy()
-        self._updates_since_cancelling = _UPDATES_LATELY
+        self._linear_erles_db = deque([0.0] * _UPDATES_LATELY, _UPDATES_LATELY)
         self.linear_erle_db = 0.0
         """Of the filter alone, in the last update in which the far end talked."""
 
@@ -30,11 +31,14 @@ class ErleMeter:
 
     @property
     def cancelling(self) -> bool:
-        return self._updates_since_cancelling == 0
+        return self.linear_erle_db > _CANCELLING_DB
 
     @property
     def cancelled_lately(self) -> bool:
-        return self._updates_since_cancelling < _UPDATES_LATELY
+        """Deeply for a moment, or a little throughout: loud noise allows no more."""
+        erles_db = self._linear_erles_db
+        mean_db = sum(erles_db) / len(erles_db)
+        return max(erles_db) > _CANCELLING_DB or mean_db > _HELPING_DB
 
     def update(
         self, far: Floats, mic: Floats, out: Floats, linear_share: float
@@ -48,9 +52,7 @@ class ErleMeter:
         self._mic_powers.append(variance(mic))
         self._out_powers.append(variance(out))
         self.linear_erle_db = -10 * math.log10(linear_share)
-        self._updates_since_cancelling += 1
-        if self.linear_erle_db > _CANCELLING_DB:
-            self._updates_since_cancelling = 0
+        self._linear_erles_db.append(self.linear_erle_db)
 
 
 @kernel
