@@ -6,10 +6,9 @@ again by the end of each episode, and memory must not grow.
 """
 
 import argparse
+import ctypes
 import sys
-import time
-from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -25,12 +24,13 @@ RECOVERY_S, JUDGED_S = 5, 4
 _INAUDIBLE_POWER = 1e-9
 
 
-@dataclass
-class Record:
-    """What the episodes of one ordeal came to."""
-
-    gains_db: list[float] = field(default_factory=list)
-    attenuations_db: list[float] = field(default_factory=list)
+@dataclass(frozen=True)
+class Episode:
+    ordeal: str
+    seconds: int
+    finite: bool
+    gain_db: float
+    attenuation_db: float
 
 
 def memory_mb() -> float:
@@ -38,6 +38,9 @@ def memory_mb() -> float:
     import resource
 
     if (statm := Path("/proc/self/statm")).exists():
+        # glibc would hold on to a varying 80 MB of the episodes' freed audio.
+        if hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
+            libc.malloc_trim(0)
         return int(statm.read_text().split()[1]) * resource.getpagesize() / 1e6
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e6 if sys.platform == "darwin" else 1e3)
@@ -60,42 +63,43 @@ def feed(canceller: EchoCanceller, far: Audio, mic: Audio, block: int) -> Audio:
     )
 
 
+def run_episode(call: Call, full: EchoCanceller, linear: EchoCanceller) -> Episode:
+    rate = linear.rate
+    ordeal, far, echo, mic = call.episode(RECOVERY_S + JUDGED_S)
+    block = int(call.rng.integers(rate // 100, rate // 2))
+    outs = [feed(canceller, far, mic, block) for canceller in (full, linear)]
+    finite = all(np.isfinite(out).all() for out in outs)
+
+    heard = np.pad(mic, (linear.latency_samples, 0))[: len(mic)]
+    near = np.pad(mic - echo, (linear.latency_samples, 0))[: len(mic)]
+    judged = slice(-JUDGED_S * rate, None)
+    left = outs[1][judged] - near[judged]
+    attenuation_db = 10 * np.log10(echo[judged].var() / left.var())
+    # No canceller can foresee an ordeal, so its first 50 ms are not judged.
+    for out in outs:
+        out[: rate // 20] = 0
+    gain_db = max(worst_gain_db(heard, out, rate) for out in outs)
+    return Episode(ordeal, len(mic) // rate, finite, gain_db, attenuation_db)
+
+
 def soak(mode: str, hours: float, seed: int) -> list[str]:
     """Run one mode, print its table, and return its failures."""
     rate = RATES_HZ[mode]
     call = Call(mode, rate, seed)
     # The suppressor would hide a filter that has diverged, so both are run.
     full, linear = (EchoCanceller(rate, mode, suppress) for suppress in (True, False))
-    records: dict[str, Record] = defaultdict(Record)
-    failures, memories_mb = [], []
-    elapsed_s, canceller_s, started_s = 0, 0.0, time.process_time()
+    episodes, failures, memories_mb, elapsed_s = [], [], [], 0
     while elapsed_s < hours * 3600:
-        ordeal, far, echo, mic = call.episode(RECOVERY_S + JUDGED_S)
-        block = int(call.rng.integers(rate // 100, rate // 2))
-        canceller_s -= time.process_time()
-        outs = [feed(canceller, far, mic, block) for canceller in (full, linear)]
-        canceller_s += time.process_time()
-
-        heard = np.pad(mic, (linear.latency_samples, 0))[: len(mic)]
-        near = np.pad(mic - echo, (linear.latency_samples, 0))[: len(mic)]
-        judged = slice(-JUDGED_S * rate, None)
-        left = outs[1][judged] - near[judged]
-        attenuation_db = 10 * np.log10(echo[judged].var() / left.var())
-        # No canceller can foresee an ordeal, so its first 50 ms are not judged.
-        for out in outs:
-            out[: rate // 20] *= 0
-        gain_db = max(worst_gain_db(heard, out, rate) for out in outs)
-        records[ordeal].gains_db.append(gain_db)
-        records[ordeal].attenuations_db.append(attenuation_db)
-
-        where = f"{mode}, {ordeal} at {elapsed_s} s"
-        if not all(np.isfinite(out).all() for out in outs):
+        episode = run_episode(call, full, linear)
+        episodes.append(episode)
+        where = f"{mode}, {episode.ordeal} at {elapsed_s} s"
+        if not episode.finite:
             failures.append(f"{where}: the output is not finite")
-        if gain_db > MAX_GAIN_DB:
+        if (gain_db := episode.gain_db) > MAX_GAIN_DB:
             failures.append(f"{where}: the output is {gain_db:.1f} dB over the mic")
-        if not attenuation_db >= MIN_ATTENUATION_DB[mode]:
-            failures.append(f"{where}: the echo is only {attenuation_db:.1f} dB down")
-        elapsed_s += len(mic) // rate
+        if not (down_db := episode.attenuation_db) >= MIN_ATTENUATION_DB[mode]:
+            failures.append(f"{where}: the echo is only {down_db:.1f} dB down")
+        elapsed_s += episode.seconds
         memories_mb.append(memory_mb())
         if sys.stderr.isatty():
             print(f"{mode}: {elapsed_s / 3600:.2f} h", end="\r", file=sys.stderr)
@@ -104,21 +108,19 @@ def soak(mode: str, hours: float, seed: int) -> list[str]:
     warm_mb = max(memories_mb[: len(ORDEALS)])
     if max(memories_mb) > warm_mb + MAX_GROWTH_MB:
         failures.append(f"{mode}: memory grew by {max(memories_mb) - warm_mb:.1f} MB")
-    share = canceller_s / (time.process_time() - started_s)
-    print(
-        f"{mode}: {elapsed_s / 3600:.2f} h, {share:.0%} of the CPU time in cancelling"
-    )
+    print(f"{mode}: {elapsed_s / 3600:.2f} h")
     print(f"  memory: {warm_mb:.1f} MB when warm, {max(memories_mb):.1f} MB at most")
-    print_table(records)
+    print_table(episodes)
     return failures
 
 
-def print_table(records: dict[str, Record]) -> None:
+def print_table(episodes: list[Episode]) -> None:
     print(f"  {'ordeal':14}episodes  most gain (dB)  attenuation after: median  least")
-    for ordeal, record in sorted(records.items()):
-        after_db = record.attenuations_db
+    for ordeal in sorted({each.ordeal for each in episodes}):
+        alike = [each for each in episodes if each.ordeal == ordeal]
+        after_db = [each.attenuation_db for each in alike]
         print(
-            f"  {ordeal:14}{len(after_db):8}{max(record.gains_db):16.1f}"
+            f"  {ordeal:14}{len(alike):8}{max(each.gain_db for each in alike):16.1f}"
             f"{np.median(after_db):27.1f}{min(after_db):7.1f}"
         )
 

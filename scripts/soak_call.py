@@ -76,9 +76,8 @@ class Call:
             case "modem":
                 reversal = self._sine(2100, self._rate * 45 // 100)
                 far[:] = np.resize(np.append(reversal, -reversal), length)
-                far[-3 * self._rate // 2 :] = (
-                    0  # a quiet line releases the tone disabler
-                )
+                # A quiet line releases the tone disabler.
+                far[-3 * self._rate // 2 :] = 0
             case "far music":
                 far[:] = self._excerpt(self._music, length)
             case "near music":
