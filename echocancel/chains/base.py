@@ -64,6 +64,7 @@ class Chain(ABC):
         self._guard = Guard(settings.rate)
         self._meter = ErleMeter()
         self._heard = self._no_echo = False
+        self._filter_lag_ms = 0.0
         self._upsets = self._path_changes = 0
         self._calm_periods = _PERIODS_BETWEEN_CHANGES
 
@@ -101,6 +102,10 @@ class Chain(ABC):
             self._upsets, self._calm_periods = upsets, 0
         self._heard = self._tracker.heard or self._meter.cancelled_lately
         self._no_echo = not self._heard and self._tracker.echo != "searching"
+        # In loud noise, the filter can see an echo that the tracker cannot.
+        if self._heard and self._tracker.echo == "none":
+            peak = int(abs(self.echo_path).argmax())
+            self._filter_lag_ms = peak * 1000 / self._settings.rate
 
     @property
     def _lag_ms(self) -> float | None:
@@ -114,11 +119,9 @@ class Chain(ABC):
         echo, delay_ms = self._tracker.echo, self._settings.delay_ms
         if echo != "none":
             delay_ms = self._lag_ms
-        elif self._heard:  # in loud noise, the filter sees what the tracker cannot
+        elif self._heard:
             echo = "found"
-            if delay_ms is None:
-                peak = int(abs(self.echo_path).argmax())
-                delay_ms = peak * 1000 / self._settings.rate
+            delay_ms = self._filter_lag_ms if delay_ms is None else delay_ms
         return Stats(
             echo=echo,
             delay_ms=delay_ms,
