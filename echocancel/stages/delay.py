@@ -89,8 +89,9 @@ class DelayTracker:
         self._far.append(far)
         self._mic.append(mic)
         while (start := (self._hops - 1) * _HOP) + _SIZE <= self._mic.end:
-            far, mic = self._far.read(start, _SIZE), self._mic.read(start, _SIZE)
-            _cut(far, mic, _WINDOW, self._frames)
+            far_frame = self._far.read(start, _SIZE)
+            mic_frame = self._mic.read(start, _SIZE)
+            _cut(far_frame, mic_frame, _WINDOW, self._frames)
             spectra = cast(Spectra, np.fft.rfft(self._frames))
             vote = _add_frame(self._state, spectra, self._hops)
             self._hops += 1

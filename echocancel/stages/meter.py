@@ -22,8 +22,11 @@ class ErleMeter:
         self._mic_powers = deque([_TINY_POWER], _UPDATES_AVERAGED)
         self._out_powers = self._mic_powers.copy()
         self._linear_erles_db = deque([0.0] * _UPDATES_LATELY, _UPDATES_LATELY)
-        self.linear_erle_db = 0.0
+
+    @property
+    def linear_erle_db(self) -> float:
         """Of the filter alone, in the last update in which the far end talked."""
+        return self._linear_erles_db[-1]
 
     @property
     def erle_db(self) -> float:
@@ -51,8 +54,7 @@ class ErleMeter:
             return
         self._mic_powers.append(variance(mic))
         self._out_powers.append(variance(out))
-        self.linear_erle_db = -10 * math.log10(linear_share)
-        self._linear_erles_db.append(self.linear_erle_db)
+        self._linear_erles_db.append(-10 * math.log10(linear_share))
 
 
 @kernel
