@@ -7,10 +7,10 @@ from echocancel.errors import EchoCancelError
 
 if TYPE_CHECKING:
     from echocancel.canceller import EchoCanceller, cancel
-    from echocancel.evaluation.metrics import erle_db, nmsd_db
     from echocancel.files.batch import process_folder
-    from echocancel.identification import identify
     from echocancel.live.session import LiveSession
+    from echocancel.measures import erle_db, nmsd_db
+    from echocancel.paper.identification import identify
     from echocancel.stats import Stats
 
 __all__ = [
@@ -31,9 +31,9 @@ _HOMES = {
     "LiveSession": "live.session",
     "Stats": "stats",
     "cancel": "canceller",
-    "erle_db": "evaluation.metrics",
-    "identify": "identification",
-    "nmsd_db": "evaluation.metrics",
+    "erle_db": "measures",
+    "identify": "paper.identification",
+    "nmsd_db": "measures",
     "process_folder": "files.batch",
 }
 

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from echocancel import limits
-from echocancel.arrays import Audio, check_audio, from_floats, to_floats, to_mono
-from echocancel.chains.base import PERIOD_MS, Channel, Settings
+from echocancel.audio_blocks import Audio, check_audio, from_floats, to_floats, to_mono
 from echocancel.errors import EchoCancelError, check_choice, check_integer, check_number
-from echocancel.filters.linalg import Floats
-from echocancel.stages.far_queue import FarQueue
+from echocancel.far_queue import FarQueue
+from echocancel.numerics.arrays import Floats
+from echocancel.stages.chain import PERIOD_MS, Channel, Settings
 from echocancel.stats import Stats
 
 ChainType = Callable[[Settings], Channel]
@@ -217,11 +217,11 @@ def _compiled_chain_type(mode: str, at_line_rate: bool) -> ChainType:
     """Import only the chain that is needed, and run it once to compile its kernels."""
     chain_type: ChainType
     if mode == "room":
-        from echocancel.chains.room import RoomChain as chain_type
+        from echocancel.room.chain import RoomChain as chain_type
     elif at_line_rate:
-        from echocancel.chains.line import LineChain as chain_type
+        from echocancel.line.chain import LineChain as chain_type
     else:
-        from echocancel.chains.converted import ConvertedLineChain as chain_type
+        from echocancel.line.converted import ConvertedLineChain as chain_type
     rate = limits.LINE_RATE_HZ * (1 if at_line_rate else 2)
     settings = Settings(rate, True, 0.5, limits.MIN_TAPS, limits.MIN_TAIL_MS, None)
     noise = np.random.default_rng(0).standard_normal(2 * rate * PERIOD_MS // 1000)

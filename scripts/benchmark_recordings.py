@@ -11,10 +11,10 @@ from benchmark_quality import contenders, job, ranked
 from peers import Floats, Job
 
 from echocancel import EchoCancelError
-from echocancel.evaluation.metrics import erle_curve_db
 from echocancel.files.discovery import find_pairs
 from echocancel.files.pair import Pair, line_up
 from echocancel.files.reader import AudioReader, Track
+from echocancel.measures import erle_curve_db
 
 _MAX_SECONDS = 60
 _WINDOW_MS = 250

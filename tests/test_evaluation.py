@@ -5,9 +5,9 @@ import pytest
 
 from echocancel import EchoCancelError, erle_db, nmsd_db
 from echocancel.evaluation import samples
-from echocancel.evaluation.metrics import erle_curve_db
 from echocancel.evaluation.noise import alpha_stable, contaminated_gaussian
 from echocancel.evaluation.paths import g168_path
+from echocancel.measures import erle_curve_db
 
 ONES = np.ones(8)
 

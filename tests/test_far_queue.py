@@ -5,8 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from echocancel.stages import far_queue
-from echocancel.stages.far_queue import CAPACITY_S, FarQueue
+from echocancel import far_queue
+from echocancel.far_queue import CAPACITY_S, FarQueue
 
 RATE = 1000
 BLOCK = 10

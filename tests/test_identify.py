@@ -3,8 +3,8 @@ import pytest
 
 from echocancel import EchoCancelError, identify, nmsd_db
 from echocancel.evaluation.noise import contaminated_gaussian
-from echocancel.filters import family, reference
-from echocancel.filters.family_settings import Criterion, Penalty, Settings
+from echocancel.paper import family, reference
+from echocancel.paper.settings import Criterion, Penalty, Settings
 
 CASE_1 = Settings(
     taps=10,

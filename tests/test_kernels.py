@@ -4,8 +4,10 @@ import numba
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from echocancel.filters import linalg, normal_equations, subband_rls
-from echocancel.filters.normal_equations import BLOCK, BLOCKS, FRAME
+from echocancel.line import normal_equations
+from echocancel.line.normal_equations import BLOCK, BLOCKS, FRAME
+from echocancel.numerics import linalg
+from echocancel.room import subband_rls
 
 
 @numba.njit

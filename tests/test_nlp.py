@@ -8,8 +8,8 @@ from echocancel.evaluation.css import composite_source, mean_dbm0, peak_dbm0
 from echocancel.evaluation.g711 import a_law, mu_law
 from echocancel.evaluation.paths import g168_path
 from echocancel.evaluation.samples import far_speech, near_speech
-from echocancel.stages.nlp import NonlinearProcessor
-from echocancel.stages.tone import NONE, PLAIN, REVERSING
+from echocancel.line.nlp import NonlinearProcessor
+from echocancel.line.tone import NONE, PLAIN, REVERSING
 
 SECONDS = 8
 LENGTH = SECONDS * RATE

@@ -8,7 +8,7 @@ from echocancel.evaluation.css import composite_source, rms_of
 from echocancel.evaluation.g711 import a_law
 from echocancel.evaluation.paths import g168_path
 from echocancel.evaluation.samples import far_speech, near_speech
-from echocancel.stages.tone import NONE, PLAIN, REVERSING, ToneDisabler
+from echocancel.line.tone import NONE, PLAIN, REVERSING, ToneDisabler
 
 
 def states(signal):

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from echocancel.canceller import EchoCanceller, cancel
-from echocancel.evaluation.metrics import nmsd_db
-from echocancel.evaluation.scenes import Call, Floats, line_path, room_path, single_talk
-from echocancel.identification import identify
+from echocancel.evaluation.scenes import Call, line_path, room_path, single_talk
 from echocancel.limits import DEFAULT_TAPS, LINE_RATE_HZ
+from echocancel.measures import nmsd_db
+from echocancel.numerics.arrays import Floats
+from echocancel.paper.identification import identify
 
 SECONDS = 16
 KNOCKS_S, DOUBLE_TALK_S, PATH_CHANGE_S = (4, 7), (8, 11), 12

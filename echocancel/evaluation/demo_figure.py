@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from echocancel.evaluation import demo
 from echocancel.evaluation.demo import Scene
-from echocancel.evaluation.metrics import erle_curve_db
+from echocancel.measures import erle_curve_db
 
 _TITLES = {"line": "Telephone line, 8 kHz", "room": "Living room, 16 kHz"}
 _GREY, _BLUE, _ORANGE = "#b4b8bf", "#1565c0", "#e07b00"

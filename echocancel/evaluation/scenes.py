@@ -5,17 +5,15 @@ from itertools import cycle
 
 import numpy as np
 import soxr
-from numpy.typing import NDArray
 
 from echocancel.errors import check_integer, check_number
 from echocancel.evaluation import samples
-from echocancel.evaluation.metrics import erle_db
 from echocancel.evaluation.noise import contaminated_gaussian
 from echocancel.evaluation.paths import g168_path
 from echocancel.limits import LINE_RATE_HZ, MAX_DELAY_MS
-from echocancel.vectors import as_vector
-
-Floats = NDArray[np.float64]
+from echocancel.measures import erle_db
+from echocancel.numerics.arrays import Floats
+from echocancel.numerics.sequence_checks import as_vector
 
 _LINE_GAIN = 10 ** (-10 / 20)
 _ROOM_GAIN = 10 ** (-8 / 20)

@@ -11,7 +11,8 @@ import numpy as np
 
 from echocancel import limits
 from echocancel.files.levels import present
-from echocancel.files.reader import Floats, Track
+from echocancel.files.reader import Track
+from echocancel.numerics.arrays import Floats
 
 RATE_HZ = 8000
 MAX_OFFSET_S = 10

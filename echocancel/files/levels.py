@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from echocancel.files.reader import AudioReader, Floats
+from echocancel.files.reader import AudioReader
+from echocancel.numerics.arrays import Floats
 
 _LARGEST_SAMPLE = 1e6  # past it the canceller counts a sample as missing
 _SILENT_SWING = 2e-3  # a peak of -60 dBFS

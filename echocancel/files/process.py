@@ -10,9 +10,10 @@ import numpy as np
 from echocancel.canceller import EchoCanceller
 from echocancel.files.levels import MeteredReader, present
 from echocancel.files.pair import Pair, assign_channels, line_up
-from echocancel.files.reader import AudioReader, Floats, Track
+from echocancel.files.reader import AudioReader, Track
 from echocancel.files.timeline import STEPS_A_SECOND, Timeline
 from echocancel.files.writer import check_target, write_like
+from echocancel.numerics.arrays import Floats
 from echocancel.stats import Stats
 
 _WORKING_ERLE_DB = 6.0

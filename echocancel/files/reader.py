@@ -10,14 +10,13 @@ from typing import Any, BinaryIO, Self
 
 import numpy as np
 import soundfile
-from numpy.typing import NDArray
 
 from echocancel import limits
 from echocancel.errors import EchoCancelError
 from echocancel.files import headerless, mp3, wav
 from echocancel.files.headerless import RawFormat
+from echocancel.numerics.arrays import Floats
 
-Floats = NDArray[np.float64]
 StrPath = str | os.PathLike[str]
 
 _BLOCK_FRAMES = 1 << 14

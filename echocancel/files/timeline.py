@@ -5,8 +5,8 @@ from array import array
 import numpy as np
 from numpy.typing import NDArray
 
-from echocancel.evaluation.metrics import ratio_db
-from echocancel.files.reader import Floats
+from echocancel.numerics.arrays import Floats
+from echocancel.numerics.decibels import ratio_db
 from echocancel.stats import Stats
 
 STEPS_A_SECOND = 4

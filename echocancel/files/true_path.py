@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from echocancel.errors import EchoCancelError
-from echocancel.evaluation.metrics import nmsd_db
-from echocancel.files.reader import AudioReader, Floats, Track
+from echocancel.files.reader import AudioReader, Track
+from echocancel.measures import nmsd_db
+from echocancel.numerics.arrays import Floats
 
 _TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A).*")  # but not a spreadsheet's error

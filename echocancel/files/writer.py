@@ -13,7 +13,8 @@ import soundfile
 from numpy.typing import NDArray
 
 from echocancel.errors import EchoCancelError
-from echocancel.files.reader import AudioReader, Floats, describe, native_name
+from echocancel.files.reader import AudioReader, describe, native_name
+from echocancel.numerics.arrays import Floats
 
 _FORMATS = {
     ".wav": "WAV",

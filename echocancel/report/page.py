@@ -9,7 +9,7 @@ import soundfile
 import soxr
 
 from echocancel.files.process import Outcome
-from echocancel.files.reader import Floats
+from echocancel.numerics.arrays import Floats
 from echocancel.report import plots
 from echocancel.report.recorder import EXCERPT_S, Recorder
 from echocancel.report.summary import diagnose, summarise

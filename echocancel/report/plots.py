@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from echocancel.files.process import Outcome
-from echocancel.files.reader import Floats
 from echocancel.files.timeline import STEPS_A_SECOND
+from echocancel.numerics.arrays import Floats
 
 _WIDTH_IN, _DPI = 10, 120
 _RANGE_DB = 80

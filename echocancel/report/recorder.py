@@ -6,8 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from echocancel.files.process import Block
-from echocancel.files.reader import Floats
 from echocancel.files.timeline import SILENT_POWER, STEPS_A_SECOND
+from echocancel.numerics.arrays import Floats
 
 EXCERPT_S = 40
 _MAX_COLUMNS = 900

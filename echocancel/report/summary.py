@@ -6,8 +6,8 @@ import numpy as np
 
 from echocancel import limits
 from echocancel.files.process import Outcome
-from echocancel.files.reader import Floats
 from echocancel.files.timeline import STEPS_A_SECOND, Timeline
+from echocancel.numerics.arrays import Floats
 
 _GOOD_ERLE_DB = 20.0
 _SHORT_S = 3.0

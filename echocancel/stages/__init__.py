@@ -1,1 +1,1 @@
-"""The stages around the adaptive filter."""
+"""What both modes use."""

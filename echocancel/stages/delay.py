@@ -10,10 +10,9 @@ from typing import NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from echocancel.filters.linalg import Floats
-from echocancel.filters.room_state import Spectra
-from echocancel.jit import helper, kernel, pinned
 from echocancel.limits import LINE_RATE_HZ, MAX_DELAY_MS
+from echocancel.numerics.arrays import Floats, Spectra
+from echocancel.numerics.jit import helper, kernel, pinned
 from echocancel.stages.history import History
 from echocancel.stats import EchoState
 

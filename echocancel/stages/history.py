@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from echocancel.filters.linalg import Floats
+from echocancel.numerics.arrays import Floats
 
 
 class History:

@@ -3,9 +3,9 @@
 import math
 from collections import deque
 
-from echocancel.filters import linalg
-from echocancel.filters.linalg import Floats
-from echocancel.jit import kernel
+from echocancel.numerics import linalg
+from echocancel.numerics.arrays import Floats
+from echocancel.numerics.jit import kernel
 
 _UPDATES_AVERAGED = 8  # of 128 ms: one second
 _PEAK_DECAY = 0.98

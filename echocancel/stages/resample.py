@@ -10,9 +10,9 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from echocancel.filters import linalg
-from echocancel.filters.linalg import Floats
-from echocancel.jit import kernel
+from echocancel.numerics import linalg
+from echocancel.numerics.arrays import Floats
+from echocancel.numerics.jit import kernel
 from echocancel.stages.history import History
 
 _PHASES = 128

@@ -1,1 +1,0 @@
-"""Filters and stages wired together, one chain for each mode."""

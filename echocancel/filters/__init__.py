@@ -1,1 +1,0 @@
-"""Adaptive filters. They know nothing of files, devices or printing."""

@@ -1,0 +1,1 @@
+"""Line mode: its chain, its time-domain filter and its own stages."""

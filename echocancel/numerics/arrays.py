@@ -1,0 +1,8 @@
+"""The array types that kernels take."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
+Spectra = NDArray[np.complex64]

@@ -1,0 +1,1 @@
+"""The filter family as printed, its NumPy oracle, and `identify`."""

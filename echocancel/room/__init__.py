@@ -1,0 +1,1 @@
+"""Room mode: its chain, its subband filter and its own stages."""
