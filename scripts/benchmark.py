@@ -15,10 +15,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-import benchmark_cost
-import benchmark_quality
-import benchmark_recordings
-import peers
+from benchmarks import cost, peers, quality, recordings
 from doc_tables import DOCS, fill_page
 
 from echocancel import EchoCancelError
@@ -53,7 +50,7 @@ def machine() -> str:
     )
 
 
-TABLES = {"machine": machine} | benchmark_quality.TABLES | benchmark_cost.TABLES
+TABLES = {"machine": machine} | quality.TABLES | cost.TABLES
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -77,7 +74,7 @@ def main(argv: list[str] | None = None) -> None:
 
     if args.recordings:
         try:
-            print(benchmark_recordings.report(args.recordings))
+            print(recordings.report(args.recordings))
         except EchoCancelError as error:
             raise SystemExit(f"error: {error}") from None
         return

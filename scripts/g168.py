@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from itertools import product, starmap
 from pathlib import Path
 
-from g168_line import CODINGS, MODELS, Case
-from g168_procedures import TESTS, Reading
+from telephony.line import CODINGS, MODELS, Case
+from telephony.procedures import TESTS, Reading
 
 _ROW = "{:9}{:45}{:>8}{:>9}  {:8}{:14}{}"
 _MARKS = {"stated": " ", "unconfirmed": "?", "own": "*"}

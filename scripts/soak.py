@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from soak_call import ORDEALS, Audio, Call
+from endurance.call import ORDEALS, Audio, Call
 
 from echocancel import EchoCanceller
 

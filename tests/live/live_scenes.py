@@ -286,7 +286,7 @@ def mistakes(_):
 
 
 def manual(_):
-    page = Path(__file__).parent.parent / "docs" / "live.md"
+    page = Path(__file__).parents[2] / "docs" / "live.md"
     blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
     namespace = {}
     for block in blocks:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from g168_line import RATE, noise, samples, tones
+from telephony.line import RATE, noise, samples, tones
 
 from echocancel.evaluation.css import composite_source, mean_dbm0, peak_dbm0
 from echocancel.evaluation.g711 import a_law, mu_law

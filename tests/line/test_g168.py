@@ -3,8 +3,8 @@
 import g168
 import numpy as np
 import pytest
-from g168_line import Case, tones
-from g168_procedures import TESTS, Reading
+from telephony.line import Case, tones
+from telephony.procedures import TESTS, Reading
 
 from echocancel.evaluation.css import composite_source, mean_dbm0, peak_dbm0, rms_of
 from echocancel.evaluation.g711 import a_law, mu_law

@@ -1,11 +1,9 @@
 import benchmark
-import benchmark_cost
-import benchmark_quality
 import numpy as np
 import paper_figures
-import peers
 import pytest
 import soundfile
+from benchmarks import cost, peers, quality
 from doc_tables import DOCS, fill_page
 
 from echocancel import erle_db
@@ -23,7 +21,7 @@ def call():
 def test_peers_cancel_and_stay_aligned(call, name, suppress):
     if name in peers.missing():
         pytest.skip(f"{name} is not installed")
-    peer, job = peers.cancellers(suppress)[name], benchmark_quality.job_for(call)
+    peer, job = peers.cancellers(suppress)[name], quality.job_for(call)
     assert erle_db(mic=call.mic[24_000:], out=peer(job)[24_000:]) > 15
     noise = np.random.default_rng(1).normal(0, 0.05, 4001)
     out = peer(job._replace(far=0 * noise, mic=noise))
@@ -34,15 +32,13 @@ def test_muting_scores_nothing_for_the_near_end(call):
     def mute_while_far_plays(job):
         return job.mic * (not job.far.any())
 
-    score = benchmark_quality.fidelity_db(
-        mute_while_far_plays, call.with_talk(0), call.span(0)
-    )
+    score = quality.fidelity_db(mute_while_far_plays, call.with_talk(0), call.span(0))
     assert score == 0
 
 
 def test_a_peer_that_is_ahead_is_named():
     scores = {"a": {"echocancel": 9, "AEC3": 12}, "b": {"echocancel": 9, "AEC3": 8}}
-    assert benchmark_quality.ranked("Scene", scores).splitlines()[2:] == [
+    assert quality.ranked("Scene", scores).splitlines()[2:] == [
         "| a | 9.0 | 12.0 | **AEC3** by 3.0 |",
         "| b | 9.0 | 8.0 |  |",
     ]
@@ -64,7 +60,7 @@ def test_recordings_run_without_peers_and_past_a_bad_pair(
 ):
     absent = dict.fromkeys(["SpeexDSP", "AEC3", "pyroomacoustics"], "install it")
     monkeypatch.setattr(peers, "missing", lambda: absent)
-    monkeypatch.setattr(benchmark_cost, "_ROUNDS", 1)
+    monkeypatch.setattr(cost, "_ROUNDS", 1)
     for name, audio in (("a_far", call.far), ("a_mic", call.mic), ("b_mic", call.mic)):
         soundfile.write(tmp_path / f"{name}.wav", audio, call.rate)
     benchmark.main(["--recordings", str(tmp_path)])

@@ -5,7 +5,7 @@ from itertools import count
 import numpy as np
 import pytest
 import soak
-import soak_call
+from endurance import call as soak_call
 
 from echocancel import EchoCanceller
 

@@ -5,10 +5,10 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import peers
 from doc_tables import table
-from peers import Canceller, Floats, Job
 
+from benchmarks import peers
+from benchmarks.peers import Canceller, Floats, Job
 from echocancel import cancel, erle_db
 from echocancel.evaluation.scenes import Call, line_path, room_path, single_talk
 from echocancel.limits import DEFAULT_TAIL_MS, DEFAULT_TAPS, LINE_RATE_HZ

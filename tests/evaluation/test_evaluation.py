@@ -77,7 +77,7 @@ def test_samples_keep_their_length_and_level_at_any_rate(rate):
 
 
 def test_samples_are_small_and_credited():
-    folder = Path(__file__).parent.parent / "samples"
+    folder = Path(__file__).parents[2] / "samples"
     credits = (folder / "CREDITS.md").read_text(encoding="utf-8")
     assert sum(file.stat().st_size for file in folder.iterdir()) < 3e6
     assert all(f"`{file.name}`" in credits for file in folder.glob("*.flac"))

@@ -2,7 +2,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from g168_line import RATE, answer_tone, noise, samples, silence, tones
+from telephony.line import RATE, answer_tone, noise, samples, silence, tones
 
 from echocancel.evaluation.css import composite_source, rms_of
 from echocancel.evaluation.g711 import a_law

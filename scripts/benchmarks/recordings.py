@@ -5,11 +5,11 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import peers
-from benchmark_cost import cpu_beside_peers, stream
-from benchmark_quality import contenders, job, ranked
-from peers import Floats, Job
 
+from benchmarks import peers
+from benchmarks.cost import cpu_beside_peers, stream
+from benchmarks.peers import Floats, Job
+from benchmarks.quality import contenders, job, ranked
 from echocancel import EchoCancelError
 from echocancel.files.discovery import find_pairs
 from echocancel.files.pair import Pair, line_up

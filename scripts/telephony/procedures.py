@@ -5,7 +5,9 @@ from itertools import product
 from typing import Literal, NamedTuple
 
 import numpy as np
-from g168_line import (
+
+from echocancel.evaluation.css import mean_dbm0, peak_dbm0
+from telephony.line import (
     CSS_PERIOD_S,
     MODELS,
     RATE,
@@ -19,8 +21,6 @@ from g168_line import (
     silence,
     tones,
 )
-
-from echocancel.evaluation.css import mean_dbm0, peak_dbm0
 
 _CONVERGE_S = 5 * CSS_PERIOD_S
 _ROWS_HZ, _COLUMNS_HZ = (697, 770, 852, 941), (1209, 1336, 1477, 1633)

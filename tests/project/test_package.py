@@ -11,7 +11,7 @@ import pytest
 from hatchling.builders.sdist import SdistBuilder
 from hatchling.builders.wheel import WheelBuilder
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 # Permission bits do not stop root, so the writes themselves are refused as well.
 READ_ONLY_DEMO = """
 import os, sys

@@ -14,12 +14,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import peers
 import soundfile
-from benchmark_quality import RATES_HZ, job_for
 from doc_tables import table
-from peers import Job
 
+from benchmarks import peers
+from benchmarks.peers import Job
+from benchmarks.quality import RATES_HZ, job_for
 from echocancel import EchoCanceller, cancel, identify
 from echocancel.evaluation.scenes import line_path, room_path, single_talk
 from echocancel.limits import DEFAULT_TAPS, LINE_RATE_HZ

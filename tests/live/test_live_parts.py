@@ -121,7 +121,7 @@ def test_without_portaudio(tmp_path, command, status):
     (tmp_path / "sounddevice.py").write_text("raise OSError('library not found')")
     done = subprocess.run(
         [sys.executable, "-m", "echocancel", *command.split()],
-        cwd=Path(__file__).parent.parent,
+        cwd=Path(__file__).parents[2],
         env=os.environ | {"PYTHONPATH": str(tmp_path)},
         capture_output=True,
         text=True,

@@ -19,7 +19,7 @@ from live_scenes import JUMP_S, RATE, STALL_S, TALK_S
 from echocancel import EchoCanceller, cancel, erle_db
 from echocancel.cli import main
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 CARD = ROOT / "scripts" / "virtual-card"
 MODES = ("line", "room")
 SCENES_AT_ONCE = 3  # they mostly wait for the card

@@ -1,0 +1,1 @@
+"""The tables that `benchmark.py` measures, and the peers."""

@@ -1,0 +1,1 @@
+"""The endless call that `soak.py` runs."""

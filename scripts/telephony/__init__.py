@@ -1,0 +1,1 @@
+"""The simulated line and the procedures that `g168.py` runs."""
