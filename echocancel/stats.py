@@ -43,3 +43,7 @@ class Stats:
     tone: ToneState = "none"
     """Line mode: a `plain` 2100 Hz tone has turned the suppressor off, or a
     `reversing` one has bypassed the canceller."""
+
+    long_echo: bool = False
+    """Line mode: the echo is plainly longer than `taps`, so the filter leaves much of
+    it. Use room mode for a loudspeaker, or more taps for a line."""

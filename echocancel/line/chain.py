@@ -8,6 +8,7 @@ from echocancel.limits import MAX_DELAY_MS
 from echocancel.line import tone
 from echocancel.line.filter import LineFilter
 from echocancel.line.nlp import NonlinearProcessor
+from echocancel.line.overhang import SPAN_SAMPLES, OverhangDetector
 from echocancel.numerics.arrays import Floats
 from echocancel.stages.chain import PERIOD_MS, Chain, Settings
 from echocancel.stages.meter import variance
@@ -29,7 +30,8 @@ _DEEP_DB = 30.0
 class LineChain(Chain):
     def __init__(self, settings: Settings) -> None:
         self._filter = LineFilter(settings.taps)
-        super().__init__(settings, settings.rate * PERIOD_MS // 1000, self._filter.taps)
+        super().__init__(settings, settings.rate * PERIOD_MS // 1000, SPAN_SAMPLES)
+        self._overhang = OverhangDetector(self._filter.taps)
         self._disabler = tone.ToneDisabler()
         self._nlp = NonlinearProcessor(settings.strength, self._filter.taps)
         self._linear = np.zeros(self._period_samples)
@@ -44,6 +46,7 @@ class LineChain(Chain):
             self._shared_stats,
             rejected_impulses=self._filter.impulses,
             tone=_TONES[self._disabler.state],
+            long_echo=self._overhang.long_echo,
         )
 
     @property
@@ -68,7 +71,12 @@ class LineChain(Chain):
         count = self._period_samples
         aligned = self._far.latest(count, self._offset_samples)
         linear_share = variance(self._linear) / variance(self._mic)
-        self._meter.update(aligned, self._mic, self._out, linear_share)
+        talked = self._meter.update(aligned, self._mic, self._out, linear_share)
+        if talked and self._heard:
+            depth_db = self._meter.linear_erle_db
+            self._overhang.update(
+                self._far, self._offset_samples, self._linear, depth_db
+            )
         self._tracker.update(self._far.latest(count), self._mic, self._meter.cancelling)
         self._bypassed = self._disabler.state == tone.REVERSING
         if adapt and not self._bypassed:
@@ -93,4 +101,5 @@ class LineChain(Chain):
         home = (_HOME + _LATEST) / 2 if in_view else _HOME
         longest = self._settings.rate * MAX_DELAY_MS // 1000
         self._offset_samples = min(max(lag - int(home * taps), 0), longest)
+        self._overhang.restart()
         self._filter.restart(self._far.latest(taps - 1, self._offset_samples))
