@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
 from numba.core import event
+
+from echocancel.errors import EchoCancelError
+from echocancel.numerics.cache import KernelCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -20,10 +23,18 @@ _OPTIONS = {
 
 def kernel(function: F) -> F:
     """Compile an entry point that Python calls: cached on disk, GIL released."""
-    try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # nowhere to write a cache: compile in every process
-        return cast(F, numba.njit(**_OPTIONS)(function))
+    if numba.config.DISABLE_JIT:
+        return cast(F, _refuse)
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher._cache = KernelCache(function)
+    return cast(F, dispatcher)
+
+
+def _refuse(*_: object, **__: object) -> NoReturn:
+    raise EchoCancelError(
+        "NUMBA_DISABLE_JIT is set, but the filters use SIMD instructions that exist "
+        "only in compiled code: unset it for this process"
+    )
 
 
 def pinned(dispatcher: F) -> F:
@@ -31,6 +42,8 @@ def pinned(dispatcher: F) -> F:
 
     numba takes microseconds, with the GIL held, to recognise a named tuple of arrays.
     """
+    if dispatcher is _refuse:
+        return dispatcher
     compiled: list[Callable[..., Any]] = []
 
     def call(*args: Any) -> Any:
