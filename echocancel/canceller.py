@@ -4,14 +4,16 @@ import threading
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from typing import Any, NoReturn, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from echocancel import limits
-from echocancel.audio_blocks import Audio, check_audio, from_floats, to_floats, to_mono
+from echocancel.audio_blocks.arrays import Audio, Inlet, from_floats
+from echocancel.audio_blocks.encodings import Block, Bytes, Encoding, is_bytes
 from echocancel.errors import EchoCancelError, check_choice, check_integer, check_number
-from echocancel.far_queue import FarQueue
+from echocancel.far_queue import FarQueue, RateConverter
 from echocancel.numerics.arrays import Floats
 from echocancel.stages.chain import PERIOD_MS, Channel, Settings
 from echocancel.stats import Stats
@@ -30,9 +32,12 @@ class EchoCanceller:
         tail_ms: room mode's filter length; 200 if not given.
         delay_ms: the lag of the strongest echo; found and followed if not given.
         strength: of the suppressor, from 0 (spare the talker) to 1 (spare no echo).
+        far_rate: the rate that `playback` takes, if it is not `rate`.
+        encoding: of audio given as bytes: "s16le", "mulaw" or "alaw".
 
-    Threads: `playback` may run beside any other call. The other calls take turns on a
-    lock. Creating a canceller compiles all it needs, so do that outside a callback.
+    Threads: `playback` and `drop_playback` may run beside any other call. The others
+    take turns on a lock. Creating a canceller compiles all it needs, so do that outside
+    a callback.
     """
 
     def __init__(
@@ -45,8 +50,12 @@ class EchoCanceller:
         tail_ms: float | None = None,
         delay_ms: float | None = None,
         strength: float = limits.DEFAULT_STRENGTH,
+        far_rate: int | None = None,
+        encoding: str = "s16le",
     ) -> None:
-        rate = check_integer("rate", rate, limits.MIN_RATE_HZ, limits.MAX_RATE_HZ)
+        rate = _check_rate("rate", rate)
+        self._far_rate = rate if far_rate is None else _check_rate("far_rate", far_rate)
+        self._encoding = Encoding(encoding)
         if check_choice("mode", mode, limits.MODES) == "auto":
             mode = "line" if rate == limits.LINE_RATE_HZ else "room"
         if not isinstance(suppress, bool | np.bool_):
@@ -55,20 +64,40 @@ class EchoCanceller:
             delay_ms = check_number("delay_ms", delay_ms, 0, limits.MAX_DELAY_MS)
         strength = check_number("strength", strength, 0, 1)
         taps, tail_ms = _check_length(mode, taps, tail_ms)
+        self._mode = mode
+        self._chain_type = _compiled_chain_type(mode, rate == limits.LINE_RATE_HZ)
+        self._queue = FarQueue(self._far_rate)
+        # The chains see a converted far end late, and so its echo early.
+        self._far_lag_samples = 0
+        if self._far_rate != rate:
+            converter = RateConverter(FarQueue(self._far_rate), self._far_rate, rate)
+            converter.pull(rate // 10)  # compiles
+            self._far_lag_samples = converter.lag_samples
+        self._far_lag_ms = 1000 * self._far_lag_samples / rate
+        if delay_ms is not None:
+            delay_ms = max(0.0, delay_ms - self._far_lag_ms)
         self._settings = Settings(
             rate, bool(suppress), strength, taps, tail_ms, delay_ms
         )
-        self._mode = mode
-        self._chain_type = _compiled_chain_type(mode, rate == limits.LINE_RATE_HZ)
-        self._queue = FarQueue(rate)
-        self._lock = threading.Lock()
+        self._lock, self._playback_lock = threading.Lock(), threading.Lock()
         self.frozen = False
         """While true, the echo path and its delay are held as they are."""
         self.reset()
 
+    def __reduce__(self) -> NoReturn:
+        raise EchoCancelError(
+            "an EchoCanceller cannot be copied or pickled: create one for each call, "
+            "in the process that uses it"
+        )
+
     @property
     def rate(self) -> int:
         return self._settings.rate
+
+    @property
+    def far_rate(self) -> int:
+        """The rate that `playback` takes."""
+        return self._far_rate
 
     @property
     def mode(self) -> str:
@@ -84,9 +113,12 @@ class EchoCanceller:
     def stats(self) -> Stats:
         """A snapshot, of the first channel if the mic has several."""
         with self._lock:
+            stats = self._chains[0].stats
+            lag_ms = stats.delay_ms
             return replace(
-                self._chains[0].stats,
-                missing_samples=self._missing_samples,
+                stats,
+                delay_ms=None if lag_ms is None else lag_ms + self._far_lag_ms,
+                missing_samples=self._far.missing_samples + self._mic.missing_samples,
                 overflow_samples=self._queue.overflow_samples,
                 starved_samples=self._queue.starved_samples,
             )
@@ -95,45 +127,72 @@ class EchoCanceller:
     def echo_path(self) -> Floats:
         """The learned impulse response at `rate`; its bulk delay is leading zeros."""
         with self._lock:
-            return self._chains[0].echo_path
+            return np.pad(self._chains[0].echo_path, (self._far_lag_samples, 0))
 
     def reset(self) -> None:
         """Forget all audio, and all that was learned from it."""
-        with self._lock:
+        with self._lock, self._playback_lock:
             self._chains = [self._chain_type(self._settings)]
             self._channels: int | None = None
-            self._missing_samples = 0
+            self._far, self._mic = Inlet("far"), Inlet("mic")
+            self._half_sample = b""
             self._queue.clear()
+            self._played: FarQueue | RateConverter = self._queue
+            if self._far_rate != self.rate:
+                self._played = RateConverter(self._queue, self._far_rate, self.rate)
 
-    def process(self, *, far: ArrayLike, mic: ArrayLike) -> Audio:
+    @overload
+    def process(self, *, far: Block, mic: Bytes) -> bytes: ...  # type: ignore[overload-overlap]
+    @overload
+    def process(self, *, far: Block, mic: ArrayLike) -> Audio: ...
+    def process(self, *, far: Block, mic: Block) -> Audio | bytes:
         """Return `mic` without the echo of `far`, in its shape and type."""
-        far, mic = check_audio("far", far), check_audio("mic", mic)
-        if len(far) != len(mic):
+        if self._far_lag_samples:
             raise EchoCancelError(
-                f"far and mic must be equally long, not {len(far)} and {len(mic)} "
+                f"process() needs equal rates, but far_rate is {self._far_rate} and "
+                f"rate is {self.rate}; use playback() and capture()"
+            )
+        encoding = self._encoding
+        played, heard = encoding.to_array("far", far), encoding.to_array("mic", mic)
+        if len(played) != len(heard):
+            raise EchoCancelError(
+                f"far and mic must be equally long, not {len(played)} and {len(heard)} "
                 "frames; use playback() and capture() for uneven blocks"
             )
         with self._lock:
-            self._match_channels(mic)
-            samples, missing = to_mono(far)
-            self._missing_samples += missing
-            return self._cancel(samples, mic)
+            self._match_channels(heard)
+            out = self._cancel(self._far.to_mono(played), heard)
+        return encoding.like(mic, out)
 
-    def playback(self, far: ArrayLike) -> None:
+    def playback(self, far: Block) -> None:
         """Queue far-end audio as it goes to the speaker, for `capture` to use."""
-        samples, missing = to_mono(check_audio("far", far))
-        self._queue.push(samples)
-        if missing:
-            with self._lock:
-                self._missing_samples += missing
+        with self._playback_lock:
+            if is_bytes(far):
+                data = self._half_sample + bytes(far)  # type: ignore[arg-type]
+                whole = len(data) - len(data) % self._encoding.sample_bytes
+                far, self._half_sample = data[:whole], data[whole:]
+            self._queue.push(self._far.to_mono(self._encoding.to_array("far", far)))
 
-    def capture(self, mic: ArrayLike) -> Audio:
+    def drop_playback(self) -> None:
+        """Forget what `playback` queued, as the speaker did. What was learned stays."""
+        with self._playback_lock:
+            self._half_sample = b""
+            self._queue.flush()
+
+    @overload
+    def capture(self, mic: Bytes) -> bytes: ...  # type: ignore[overload-overlap]
+    @overload
+    def capture(self, mic: ArrayLike) -> Audio: ...
+    def capture(self, mic: Block) -> Audio | bytes:
         """Like `process`, with the far end taken from what `playback` queued."""
-        mic = check_audio("mic", mic)
+        heard = self._encoding.to_array("mic", mic)
         with self._lock:
-            self._match_channels(mic)
-            lost = self._chains[0].stats.echo in ("none", "far_late")
-            return self._cancel(self._queue.pull(len(mic), echo_lost=lost), mic)
+            self._match_channels(heard)
+            out = self._cancel(self._played.pull(len(heard), self._echo_lost), heard)
+        return self._encoding.like(mic, out)
+
+    def _echo_lost(self) -> bool:
+        return self._chains[0].stats.echo in ("none", "far_late")
 
     def _match_channels(self, mic: Audio) -> None:
         channels = 1 if mic.ndim == 1 else mic.shape[1]
@@ -149,22 +208,39 @@ class EchoCanceller:
 
     def _cancel(self, far: Floats, mic: Audio) -> Audio:
         if mic.ndim == 1:
-            return self._cancel_channel(self._chains[0], far, mic)
-        out = np.empty(mic.shape, mic.dtype)
-        for index, chain in enumerate(self._chains[: mic.shape[1]]):
-            out[:, index] = self._cancel_channel(chain, far, mic[:, index])
+            out = self._cancel_channel(self._chains[0], far, mic)
+        else:
+            out = np.empty(mic.shape, mic.dtype)
+            for index, chain in enumerate(self._chains[: mic.shape[1]]):
+                out[:, index] = self._cancel_channel(chain, far, mic[:, index])
+        if self._far.kept_to_full_scale != self._mic.kept_to_full_scale:
+            self._check_scales()
         return out
 
     def _cancel_channel(self, chain: Channel, far: Floats, mic: Audio) -> Audio:
-        samples, missing = to_floats(mic)
-        self._missing_samples += missing
-        return from_floats(chain.process(far, samples, not self.frozen), mic.dtype)
+        out = chain.process(far, self._mic.to_floats(mic), not self.frozen)
+        return from_floats(out, mic.dtype)
+
+    def _check_scales(self) -> None:
+        """Refuse each further second of sound that is on the integer scale alone.
+
+        Until the echo is found, the other side may be on that scale too, and quiet.
+        """
+        loud = self._mic if self._far.kept_to_full_scale else self._far
+        lasts = loud.integer_scale_samples > self.rate
+        if lasts and self._chains[0].stats.echo == "found":
+            loud.integer_scale_samples = 0
+            raise EchoCancelError(
+                f"{loud.name} holds floats on the integer scale (up to 32768), while "
+                f"the other side has a full scale of 1: divide {loud.name} by 32768, "
+                "or pass it as int16"
+            )
 
 
 def cancel(
     *,
-    far: ArrayLike,
-    mic: ArrayLike,
+    far: Block,
+    mic: Block,
     rate: int,
     mode: str = "auto",
     suppress: bool = True,
@@ -172,12 +248,15 @@ def cancel(
     tail_ms: float | None = None,
     delay_ms: float | None = None,
     strength: float = limits.DEFAULT_STRENGTH,
-) -> Audio:
-    """Return `mic` without the echo of `far`: as long as `mic`, and aligned with it.
+    far_rate: int | None = None,
+    encoding: str = "s16le",
+) -> Any:
+    """Return `mic` without the echo of `far`, in its type, and aligned with it.
 
-    `far` is cut or padded to that length. See `EchoCanceller` for the rest.
+    `far` is cut or padded to the length of `mic`. See `EchoCanceller` for the rest.
     """
-    far, mic = check_audio("far", far), check_audio("mic", mic)
+    coding = Encoding(encoding)
+    played, heard = coding.to_array("far", far), coding.to_array("mic", mic)
     canceller = EchoCanceller(
         rate,
         mode,
@@ -187,13 +266,25 @@ def cancel(
         delay_ms=delay_ms,
         strength=strength,
     )
-    lag = canceller.latency_samples
-    far, mic = (_padded(x, len(mic) + lag) for x in (far[: len(mic)], mic))
-    return canceller.process(far=far, mic=mic)[lag:]
+    if far_rate is not None and _check_rate("far_rate", far_rate) != canceller.rate:
+        played = _resampled(played, far_rate, canceller.rate)
+    frames, lag = len(heard), canceller.latency_samples
+    played, heard = (_padded(x[:frames], frames + lag) for x in (played, heard))
+    return coding.like(mic, canceller.process(far=played, mic=heard)[lag:])
+
+
+def _resampled(far: Audio, far_rate: int, rate: int) -> Audio:
+    import soxr
+
+    return soxr.resample(Inlet("far").to_floats(far), far_rate, rate)
 
 
 def _padded(audio: Audio, frames: int) -> Audio:
     return np.pad(audio, [(0, frames - len(audio)), (0, 0)][: audio.ndim])
+
+
+def _check_rate(name: str, rate: int) -> int:
+    return check_integer(name, rate, limits.MIN_RATE_HZ, limits.MAX_RATE_HZ)
 
 
 def _check_length(
@@ -225,5 +316,6 @@ def _compiled_chain_type(mode: str, at_line_rate: bool) -> ChainType:
     rate = limits.LINE_RATE_HZ * (1 if at_line_rate else 2)
     settings = Settings(rate, True, 0.5, limits.MIN_TAPS, limits.MIN_TAIL_MS, None)
     noise = np.random.default_rng(0).standard_normal(2 * rate * PERIOD_MS // 1000)
-    chain_type(settings).process(noise, to_floats(noise)[0], True)
+    out = chain_type(settings).process(noise, Inlet("mic").to_floats(noise), True)
+    from_floats(out, np.dtype(np.int16))
     return chain_type

@@ -2,10 +2,13 @@
 
 import math
 import threading
+from collections.abc import Callable
 from time import monotonic
 
 import numpy as np
-from numpy.typing import NDArray
+
+from echocancel.numerics.arrays import Floats
+from echocancel.stages.resample import Resampler
 
 CAPACITY_S = 60
 # A shorter head start is within a usual round trip, or is only the scheduler's doing.
@@ -13,6 +16,7 @@ _MIN_HEAD_START_S = 0.05
 # After a shorter pause, the mic's own buffer is taken to have lost nothing.
 _CAPTURE_PAUSE_S = 1.0
 _BACKLOG_WINDOW_S = 1.0
+_PIECE_SAMPLES = 4096  # the most that a resampler takes at once
 
 
 class FarQueue:
@@ -40,13 +44,19 @@ class FarQueue:
 
     def clear(self) -> None:
         """Forget what waits, and zero the counts."""
+        self.flush()
+        with self._lock:
+            self.overflow_samples = self.starved_samples = 0
+            self._pulled_at_s = -math.inf
+
+    def flush(self) -> None:
+        """Forget what waits, as the speaker just did."""
         with self._lock:
             self._discard(self._backlog)
-            self.overflow_samples = self.starved_samples = 0
-            self._pulled_at_s = self._drained_at_s = -math.inf
+            self._drained_at_s = -math.inf
             self._open_window()
 
-    def push(self, far: NDArray[np.float64]) -> None:
+    def push(self, far: Floats) -> None:
         """Queue what the speaker was just handed."""
         with self._lock:
             if not len(self._ring):
@@ -61,10 +71,10 @@ class FarQueue:
             self.overflow_samples += len(far) - fits
             self._drained_at_s = max(self._drained_at_s, now_s) + len(far) / self._rate
 
-    def pull(self, frames: int, *, echo_lost: bool = False) -> NDArray[np.float64]:
+    def pull(self, frames: int, echo_lost: Callable[[], bool] = bool) -> Floats:
         """The far end for the next `frames` of mic, with silence where there is none.
 
-        Pass `echo_lost` while the canceller finds no echo, or finds the far end late.
+        `echo_lost` tells whether the canceller finds no echo, or the far end late.
         """
         far = np.zeros(frames)
         if not frames:
@@ -73,9 +83,10 @@ class FarQueue:
             now_s = monotonic()
             self._drop_played(now_s, spare=frames)
             ready = min(frames, self._backlog)
-            head, tail = self._spans(0, min(ready, self._capacity))
-            far[: len(head)], far[len(head) : len(head) + len(tail)] = head, tail
-            self._discard(ready)
+            if ready:
+                head, tail = self._spans(0, min(ready, self._capacity))
+                far[: len(head)], far[len(head) : len(head) + len(tail)] = head, tail
+                self._discard(ready)
             self.starved_samples += frames - ready
             self._watch_backlog(frames, echo_lost)
             self._pulled_at_s = now_s
@@ -89,14 +100,14 @@ class FarQueue:
             if played > _MIN_HEAD_START_S * self._rate:
                 self._drop(played)
 
-    def _watch_backlog(self, frames: int, echo_lost: bool) -> None:
+    def _watch_backlog(self, frames: int, echo_lost: Callable[[], bool]) -> None:
         self._window_frames += frames
         self._low = min(self._low, self._backlog)
         self._high = max(self._high, self._backlog)
         if self._window_frames >= _BACKLOG_WINDOW_S * self._rate:
             # A burst that is really being played drains by a whole window.
             stands = self._high - self._low < (self._window_frames - frames) / 4
-            if stands and (echo_lost or self._high + frames >= self._capacity):
+            if stands and (echo_lost() or self._high + frames >= self._capacity):
                 self._drop(min(self._low, self._backlog))
             self._open_window()
 
@@ -115,7 +126,37 @@ class FarQueue:
         # Starting over keeps the ring's far pages untouched, and out of memory.
         self._start = (self._start + frames) % self._capacity if self._backlog else 0
 
-    def _spans(self, offset: int, frames: int) -> tuple[NDArray[np.float64], ...]:
+    def _spans(self, offset: int, frames: int) -> tuple[Floats, Floats]:
         first = (self._start + offset) % self._capacity
         head = self._ring[first : first + frames]
         return head, self._ring[: frames - len(head)]
+
+
+class RateConverter:
+    """Brings a queue's far end to the mic's rate, as it is pulled.
+
+    The silence between bursts is converted with them, so no end is held back and no
+    rounding adds up. What comes next may not be queued yet, so instead of looking
+    ahead, the output lags by `lag_samples`.
+    """
+
+    def __init__(self, queue: FarQueue, far_rate: int, rate: int) -> None:
+        self._queue, self._far_rate, self._rate = queue, far_rate, rate
+        self._resampler = Resampler(far_rate, rate, _PIECE_SAMPLES)
+        reach_samples = self._resampler.reach_samples + 1  # `pull` rounds down
+        self.lag_samples = math.ceil(reach_samples * rate / far_rate)
+        self._ready = np.zeros(self.lag_samples)
+        self._given = self._taken = 0
+
+    def pull(self, frames: int, echo_lost: Callable[[], bool] = bool) -> Floats:
+        """Like `FarQueue.pull`."""
+        self._given += frames
+        due = self._given * self._far_rate // self._rate
+        far, self._taken = self._queue.pull(due - self._taken, echo_lost), due
+        pieces = [
+            self._resampler.process(far[start : start + _PIECE_SAMPLES])
+            for start in range(0, len(far), _PIECE_SAMPLES)
+        ]
+        ready = np.concatenate([self._ready, *pieces])
+        self._ready = ready[frames:].copy()
+        return ready[:frames]

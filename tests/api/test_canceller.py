@@ -1,5 +1,7 @@
 """The array contract and the arguments of EchoCanceller and cancel."""
 
+import copy
+import pickle
 import subprocess
 import sys
 
@@ -156,6 +158,8 @@ def test_a_frozen_canceller_holds_its_path(rate):
         ({"delay_ms": 1001}, "delay_ms .* 0 to 1000"),
         ({"delay_ms": float("nan")}, "delay_ms .* 0 to 1000"),
         ({"strength": -0.1}, "strength .* 0 to 1"),
+        ({"far_rate": 7999}, "far_rate .* 8000 to 192000"),
+        ({"encoding": "ulaw"}, "encoding .* 's16le', 'mulaw', 'alaw'"),
     ],
 )
 def test_a_wrong_argument_is_named_with_its_range(arguments, message):
@@ -170,7 +174,7 @@ def test_a_wrong_argument_is_named_with_its_range(arguments, message):
         (np.zeros(80, np.uint8), "mic .* int16, int32, float32 or float64, not uint8"),
         (np.zeros((80, 9)), r"mic .* 1 to 8 channels, not \(80, 9\)"),
         (np.zeros((80, 2)), "mic must keep its 1 channel"),
-        (bytes(160), "mic .* not bytes"),
+        (bytes(159), "mic must hold whole s16le samples .* not 159 bytes"),
         (None, "mic .* not NoneType"),
         ([[0.0], [0.0, 0.0]], "mic must be an array"),
     ],
@@ -183,6 +187,12 @@ def test_a_wrong_block_is_refused_and_changes_nothing(mic, message):
         np.testing.assert_array_equal(*outs)
         with pytest.raises(ValueError, match=message):
             upset.process(far=block, mic=mic)
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, pickle.dumps])
+def test_a_canceller_refuses_to_be_copied(duplicate):
+    with pytest.raises(EchoCancelError, match="cannot be copied or pickled"):
+        duplicate(EchoCanceller(8000))
 
 
 def test_far_and_mic_cannot_be_swapped_by_position():
@@ -203,11 +213,12 @@ def signatures():
 
 for rate, mode in [(8000, "line"), (48000, "line"), (44100, "room")]:
     call = single_talk(rate, room_path(rate, 300), 2)
-    canceller = echocancel.EchoCanceller(rate, mode)
+    canceller = echocancel.EchoCanceller(rate, mode, far_rate=2 * rate)
     before = signatures()
     for at in range(0, 2 * rate, rate // 200):
-        canceller.playback(call.far[at : at + rate // 200].astype("float32"))
-        canceller.capture(call.echo[at : at + rate // 200])
+        block = slice(at, at + rate // 200)
+        canceller.playback(call.far[block].repeat(2).astype("float32"))
+        canceller.capture((call.echo[block] * 32767).astype("int16").tobytes())
     assert canceller.stats.echo == "found"
     assert signatures() == before
 """

@@ -23,11 +23,11 @@ def numbered(frames):
     return np.arange(1.0, frames + 1)
 
 
-def in_step(queue, far, **options):
+def in_step(queue, far, echo_lost):
     pulled = []
     for block in far.reshape(-1, BLOCK):
         queue.push(block)
-        pulled.append(queue.pull(BLOCK, **options))
+        pulled.append(queue.pull(BLOCK, lambda: echo_lost))
     return np.concatenate(pulled)
 
 
@@ -97,14 +97,14 @@ def test_a_capture_that_stalls_and_catches_up_loses_nothing(clock):
 def test_a_standing_backlog_goes_only_when_it_is_useless(backlog_s, echo_lost, dropped):
     queue, far = FarQueue(RATE), numbered(3 * RATE)
     queue.push(np.zeros(backlog_s * RATE))
-    pulled = in_step(queue, far, echo_lost=echo_lost)
+    pulled = in_step(queue, far, echo_lost)
     assert np.array_equal(pulled[-RATE:], far[-RATE:] * dropped)
 
 
 def test_a_draining_burst_is_no_standing_backlog():
     queue, far = FarQueue(RATE), numbered(5 * RATE)
     queue.push(far)
-    pulled = [queue.pull(BLOCK, echo_lost=True) for _ in range(len(far) // BLOCK)]
+    pulled = [queue.pull(BLOCK, lambda: True) for _ in range(len(far) // BLOCK)]
     assert np.array_equal(np.concatenate(pulled), far)
 
 

@@ -1,0 +1,1 @@
+"""What callers may pass in as audio, and what they get back."""

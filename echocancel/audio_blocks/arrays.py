@@ -1,0 +1,107 @@
+"""Arrays of any accepted type, to and from the floats that the chains take."""
+
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from echocancel.errors import EchoCancelError
+from echocancel.limits import MAX_CHANNELS
+from echocancel.numerics.arrays import Floats
+from echocancel.numerics.jit import kernel
+
+Audio = NDArray[Any]
+F = TypeVar("F", bound=Callable[..., Any])
+
+_FULL_SCALE = {np.int16: 2.0**15, np.int32: 2.0**31, np.float32: 1.0, np.float64: 1.0}
+_FLOAT64 = np.dtype(np.float64)
+# Sizes of a float sample, in full scales.
+_HEADROOM = 4.0  # a hot mix stays below this
+_INTEGER_SCALE = (64.0, 2.0**16)  # most of 16-bit speech, when it was left unscaled
+_LARGEST_SAMPLE = 1e6  # not sound, and its powers would overflow the filters
+
+
+def check_audio(name: str, block: ArrayLike) -> Audio:
+    """Return `block` as an array of (frames,) or (frames, channels)."""
+    try:
+        audio = np.asarray(block)
+    except ValueError as error:
+        raise EchoCancelError(f"{name} must be an array of samples: {error}") from None
+    if audio.dtype.type not in _FULL_SCALE:
+        given = audio.dtype if audio.ndim else type(block).__name__
+        raise EchoCancelError(
+            f"{name} must be bytes, or an array of int16, int32, float32 or float64, "
+            f"not {given}"
+        )
+    if audio.ndim != 1 and not (audio.ndim == 2 and 0 < audio.shape[1] <= MAX_CHANNELS):
+        raise EchoCancelError(
+            f"{name} must have the shape (frames,) or (frames, channels) with 1 to "
+            f"{MAX_CHANNELS} channels, not {audio.shape}"
+        )
+    return audio
+
+
+class Inlet:
+    """Converts one side's arrays, from any thread, and counts what is amiss in them."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.missing_samples = self.integer_scale_samples = 0
+        self.kept_to_full_scale = True
+        self._lock = threading.Lock()
+
+    def to_floats(self, audio: Audio) -> Floats:
+        """A float64 copy at full scale 1, with missing samples made zero."""
+        samples = audio.astype(_FLOAT64, "C")
+        if not _normalise(samples.ravel(), _FULL_SCALE[audio.dtype.type]):
+            self._inspect(samples)
+        return samples
+
+    def to_mono(self, audio: Audio) -> Floats:
+        """Like `to_floats`, with the channels mixed down."""
+        if audio.ndim == 1:
+            return self.to_floats(audio)
+        first, *others = map(self.to_floats, audio.T)
+        return sum(others, first) / audio.shape[1]
+
+    def _inspect(self, samples: Floats) -> None:
+        missing = ~(abs(samples) <= _LARGEST_SAMPLE)
+        samples[missing] = 0.0
+        sizes, (low, high) = abs(samples), _INTEGER_SCALE
+        with self._lock:
+            self.missing_samples += int(missing.sum())
+            self.integer_scale_samples += int(((low < sizes) & (sizes < high)).sum())
+            self.kept_to_full_scale &= bool(sizes.max() <= _HEADROOM)
+
+
+def from_floats(samples: Floats, dtype: np.dtype[Any]) -> Audio:
+    """Convert to `dtype`, spoiling `samples`; integers are rounded and saturate."""
+    if dtype.kind == "i":
+        _quantise(samples, _FULL_SCALE[dtype.type])
+    return samples.astype(dtype, copy=False)
+
+
+def _brief_kernel(function: F) -> F:
+    """A kernel that keeps the GIL: handing it over takes longer than the work."""
+    dispatcher = cast(Any, kernel(function))
+    dispatcher.targetoptions["nogil"] = False
+    return cast(F, dispatcher)
+
+
+@_brief_kernel
+def _normalise(samples: Floats, full_scale: float) -> bool:
+    """Scale in place. Returns whether all samples are within the headroom."""
+    gain, usual = 1 / full_scale, 0
+    for n in range(len(samples)):
+        samples[n] *= gain
+        usual += abs(samples[n]) <= _HEADROOM
+    return usual == len(samples)
+
+
+@_brief_kernel
+def _quantise(samples: Floats, full_scale: float) -> None:
+    for n in range(len(samples)):
+        steps = np.rint(samples[n] * full_scale)
+        samples[n] = min(max(steps, -full_scale), full_scale - 1)
