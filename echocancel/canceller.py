@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from echocancel import limits
-from echocancel.audio_blocks.arrays import Audio, Inlet, from_floats
+from echocancel.audio_blocks.arrays import Audio, Inlet, are_usual, from_floats
 from echocancel.audio_blocks.encodings import Block, Bytes, Encoding, is_bytes
 from echocancel.errors import EchoCancelError, check_choice, check_integer, check_number
 from echocancel.far_queue import FarQueue, RateConverter
@@ -145,13 +145,16 @@ class EchoCanceller:
     def process(self, *, far: Block, mic: Bytes) -> bytes: ...  # type: ignore[overload-overlap]
     @overload
     def process(self, *, far: Block, mic: ArrayLike) -> Audio: ...
-    def process(self, *, far: Block, mic: Block) -> Audio | bytes:
+    def process(self, *, far: Any, mic: Any) -> Audio | bytes:
         """Return `mic` without the echo of `far`, in its shape and type."""
         if self._far_lag_samples:
             raise EchoCancelError(
                 f"process() needs equal rates, but far_rate is {self._far_rate} and "
                 f"rate is {self.rate}; use playback() and capture()"
             )
+        with self._lock:
+            if self._channels == 1 and are_usual(far, mic):
+                return self._cancel(self._far.to_floats(far), mic)
         encoding = self._encoding
         played, heard = encoding.to_array("far", far), encoding.to_array("mic", mic)
         if len(played) != len(heard):

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections import deque
 from collections.abc import Callable
 from time import monotonic
 
@@ -37,8 +38,8 @@ class FarQueue:
         self._rate = rate
         self._capacity = CAPACITY_S * rate
         self._lock = threading.Lock()
-        self._ring = np.zeros(0)  # all zeros but for the samples that wait
-        self._start = self._backlog = 0
+        self._bursts: deque[Floats] = deque()
+        self._backlog = 0
         self._window_frames = self._low = self._high = 0
         self.clear()
 
@@ -52,46 +53,53 @@ class FarQueue:
     def flush(self) -> None:
         """Forget what waits, as the speaker just did."""
         with self._lock:
-            self._discard(self._backlog)
+            self._take(self._backlog)
             self._drained_at_s = -math.inf
             self._open_window()
 
     def push(self, far: Floats) -> None:
-        """Queue what the speaker was just handed."""
+        """Queue what the speaker was just handed. The queue keeps `far` itself."""
+        frames = far.shape[-1]
+        if not frames:
+            return
         with self._lock:
-            if not len(self._ring):
-                self._ring = np.zeros(self._capacity)
             now_s = monotonic()
-            if self._backlog + len(far) > self._capacity:
-                self._drop_played(now_s, spare=0)
-            fits = min(len(far), max(0, self._capacity - self._backlog))
-            head, tail = self._spans(self._backlog, fits)
-            head[:], tail[:] = far[: len(head)], far[len(head) : fits]
-            self._backlog += len(far)
-            self.overflow_samples += len(far) - fits
-            self._drained_at_s = max(self._drained_at_s, now_s) + len(far) / self._rate
+            if self._backlog + frames > self._capacity:
+                self._push_what_fits(far, now_s)
+            else:
+                self._bursts.append(far)
+            self._backlog += frames
+            self._drained_at_s = max(self._drained_at_s, now_s) + frames / self._rate
 
     def pull(self, frames: int, echo_lost: Callable[[], bool] = bool) -> Floats:
         """The far end for the next `frames` of mic, with silence where there is none.
 
         `echo_lost` tells whether the canceller finds no echo, or the far end late.
         """
-        far = np.zeros(frames)
         if not frames:
-            return far
+            return np.zeros(0)
         with self._lock:
             now_s = monotonic()
             self._drop_played(now_s, spare=frames)
             ready = min(frames, self._backlog)
-            if ready:
-                head, tail = self._spans(0, min(ready, self._capacity))
-                far[: len(head)], far[len(head) : len(head) + len(tail)] = head, tail
-                self._discard(ready)
+            pieces = self._take(ready)
             self.starved_samples += frames - ready
             self._watch_backlog(frames, echo_lost)
             self._pulled_at_s = now_s
             self._drained_at_s = now_s + self._backlog / self._rate
-        return far
+        return _joined(pieces, frames)
+
+    def _push_what_fits(self, far: Floats, now_s: float) -> None:
+        self._drop_played(now_s, spare=0)
+        fits = max(0, self._capacity - self._backlog)
+        if fits:
+            self._bursts.append(far[..., :fits].copy())
+        if (lost := far.shape[-1] - fits) > 0:
+            self.overflow_samples += lost
+            # The silence takes no memory, and grows at the end of the queue.
+            if not self._bursts[-1].flags.writeable:
+                lost += len(self._bursts.pop())
+            self._bursts.append(np.broadcast_to(0.0, lost))
 
     def _drop_played(self, now_s: float, spare: int) -> None:
         if now_s - self._pulled_at_s > _CAPTURE_PAUSE_S + spare / self._rate:
@@ -117,19 +125,30 @@ class FarQueue:
 
     def _drop(self, frames: int) -> None:
         self.overflow_samples += min(frames, self._capacity)  # the rest is counted
-        self._discard(frames)
+        self._take(frames)
 
-    def _discard(self, frames: int) -> None:
-        for span in self._spans(0, min(frames, self._capacity)):
-            span[:] = 0.0
+    def _take(self, frames: int) -> list[Floats]:
         self._backlog -= frames
-        # Starting over keeps the ring's far pages untouched, and out of memory.
-        self._start = (self._start + frames) % self._capacity if self._backlog else 0
+        pieces = []
+        while frames:
+            piece = self._bursts.popleft()
+            if piece.shape[-1] > frames:
+                self._bursts.appendleft(piece[..., frames:])
+                piece = piece[..., :frames]
+            pieces.append(piece)
+            frames -= piece.shape[-1]
+        return pieces
 
-    def _spans(self, offset: int, frames: int) -> tuple[Floats, Floats]:
-        first = (self._start + offset) % self._capacity
-        head = self._ring[first : first + frames]
-        return head, self._ring[: frames - len(head)]
+
+def _joined(pieces: list[Floats], frames: int) -> Floats:
+    """`pieces` in a row, then silence. It has two channels if any of them has."""
+    far, at = np.zeros(frames), 0
+    for piece in pieces:
+        if piece.ndim > far.ndim:
+            far = np.stack([far, far])
+        far[..., at : at + piece.shape[-1]] = piece
+        at += piece.shape[-1]
+    return far
 
 
 class RateConverter:

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -21,6 +21,17 @@ _FLOAT64 = np.dtype(np.float64)
 _HEADROOM = 4.0  # a hot mix stays below this
 _INTEGER_SCALE = (64.0, 2.0**16)  # most of 16-bit speech, when it was left unscaled
 _LARGEST_SAMPLE = 1e6  # not sound, and its powers would overflow the filters
+
+
+def are_usual(far: Any, mic: Any) -> bool:
+    """Whether both are mono arrays of one length, which need no further look."""
+    return (
+        type(far) is type(mic) is np.ndarray
+        and far.ndim == mic.ndim == 1
+        and far.size == mic.size
+        and far.dtype.type in _FULL_SCALE
+        and mic.dtype.type in _FULL_SCALE
+    )
 
 
 def check_audio(name: str, block: ArrayLike) -> Audio:
@@ -85,9 +96,9 @@ def from_floats(samples: Floats, dtype: np.dtype[Any]) -> Audio:
 
 def _brief_kernel(function: F) -> F:
     """A kernel that keeps the GIL: handing it over takes longer than the work."""
-    dispatcher = cast(Any, kernel(function))
-    dispatcher.targetoptions["nogil"] = False
-    return cast(F, dispatcher)
+    dispatcher = kernel(function)
+    getattr(dispatcher, "targetoptions", {})["nogil"] = False  # none without the JIT
+    return dispatcher
 
 
 @_brief_kernel

@@ -31,7 +31,7 @@ def in_step(queue, far, echo_lost):
     return np.concatenate(pulled)
 
 
-def test_bursts_come_out_in_order_across_the_end_of_the_ring():
+def test_bursts_come_out_in_order_for_longer_than_the_capacity():
     queue, far = FarQueue(RATE), numbered(3 * CAPACITY_S * RATE)
     first, *bursts = np.split(far, 9)
     queue.push(first)
@@ -117,9 +117,12 @@ def test_clear_forgets_samples_and_counts():
     assert not queue.pull(RATE).any()
 
 
-def test_an_unused_queue_holds_no_ring():
+def test_what_overflows_takes_no_memory():
+    queue = FarQueue(RATE)
+    queue.push(np.ones(CAPACITY_S * RATE))
     tracemalloc.start()
-    FarQueue(48000).pull(BLOCK)
+    for _ in range(2000):
+        queue.push(np.ones(RATE))
     peak_bytes = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak_bytes < 100_000
