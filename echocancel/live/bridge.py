@@ -4,12 +4,10 @@ import math
 import threading
 
 import numpy as np
-import soxr
-from numpy.typing import NDArray
 
+from echocancel.live.blocks import Samples, make_playable, silence
 from echocancel.live.clocks import ClockFollower
-
-Samples = NDArray[np.float32]
+from echocancel.live.varispeed import Varispeed
 
 _MAX_BACKLOG_S = 1.0
 _WINDOW_S = 0.5
@@ -19,22 +17,20 @@ _MAX_STRETCH = 0.01
 class Bridge:
     """A short queue behind a resampler. One thread pushes, another pulls."""
 
-    def __init__(self, rate_in: int, rate_out: int, margin_s: float) -> None:
-        self._rate_in, self._rate_out = rate_in, rate_out
+    def __init__(
+        self, rate_in: int, rate_out: int, margin_s: float, channels: int = 1
+    ) -> None:
+        self._rate_in, self._rate_out, self._channels = rate_in, rate_out, channels
         self._margin = round(margin_s * rate_out)
-        self._resampler = soxr.ResampleStream(
-            rate_in * (1 + _MAX_STRETCH), rate_out, 1, vr=True
-        )
-        self._resampler.set_io_ratio(rate_in, rate_out)
-        second = self._resampler.resample_chunk(np.zeros(rate_in, np.float32))
-        self.lag_s = margin_s + 1 - len(second) / rate_out
+        self._resampler = Varispeed(rate_in, rate_out, channels)
+        self.lag_s = margin_s + self._resampler.lag_s
         """How long a sample usually takes to cross."""
         self.stretch = 0.0
         """How much faster than nominal the input is consumed."""
         self.dropouts = 0
         self._lock = threading.Lock()
         self._clocks = ClockFollower()
-        self._backlog = np.zeros(0, np.float32)
+        self._backlog = silence(0, channels)
         self._has_flowed = False
         self._to_wait = self._margin
         self._window_frames, self._low = 0, math.inf
@@ -44,12 +40,9 @@ class Bridge:
         return len(self._backlog) / self._rate_out
 
     def push(self, block: Samples, now_s: float) -> None:
-        stretch = min(max(self._clocks.stretch, -_MAX_STRETCH), _MAX_STRETCH)
-        if stretch != self.stretch:
-            self._resampler.set_io_ratio(self._rate_in * (1 + stretch), self._rate_out)
-            self.stretch = stretch
-        # One NaN would stay in the resampler's recursive filters.
-        converted = self._resampler.resample_chunk(make_playable(block))
+        self.stretch = min(max(self._clocks.stretch, -_MAX_STRETCH), _MAX_STRETCH)
+        # One NaN would spread over the resampler's whole window.
+        converted = self._resampler.process(make_playable(block), self.stretch)
         with self._lock:
             kept = self._backlog[-round(_MAX_BACKLOG_S * self._rate_out) :]
             self._backlog = np.concatenate([kept, converted])
@@ -62,22 +55,18 @@ class Bridge:
             if len(self._backlog) < frames:
                 self.dropouts += self._to_wait <= 0
                 self._to_wait = self._margin
-                return np.zeros(frames, np.float32)
+                return silence(frames, self._channels)
             if not self._has_flowed:  # the source may have had a head start
                 self._backlog, self._has_flowed = self._backlog[-frames:], True
             if self._to_wait > 0:
                 self._to_wait -= frames
-                return np.zeros(frames, np.float32)
+                return silence(frames, self._channels)
             block, self._backlog = self._backlog[:frames], self._backlog[frames:]
             self._low = min(self._low, len(self._backlog))
             self._window_frames += frames
             if self._window_frames >= _WINDOW_S * self._rate_out:
                 self._end_window()
             return block
-
-    def close(self) -> None:
-        """Free the resampler: soxr complains at exit if a hung stream holds it."""
-        self._resampler = None
 
     def _end_window(self) -> None:
         excess = int(self._low) - self._margin
@@ -86,8 +75,3 @@ class Bridge:
             self._backlog = self._backlog[excess:]
             self.dropouts += 1
         self._window_frames, self._low = 0, math.inf
-
-
-def make_playable(block: NDArray[np.floating]) -> Samples:
-    """The samples that a sound card would really play: finite, clipped, float32."""
-    return np.where(np.isfinite(block), block, 0).clip(-1, 1).astype(np.float32)

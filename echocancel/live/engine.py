@@ -7,7 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from echocancel.canceller import EchoCanceller
-from echocancel.live.bridge import Bridge, Samples, make_playable
+from echocancel.live.blocks import Samples, make_playable
+from echocancel.live.bridge import Bridge
 from echocancel.live.recorder import Recorder
 from echocancel.live.status import Gauges
 

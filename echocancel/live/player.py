@@ -8,7 +8,7 @@ import numpy as np
 
 from echocancel.evaluation.samples import far_speech
 from echocancel.files.reader import AudioReader, Track
-from echocancel.live.bridge import Samples, make_playable
+from echocancel.live.blocks import Samples, make_playable
 
 _AHEAD_S = 2.0
 _REFILL_S = 0.2
@@ -41,7 +41,7 @@ class Player:
             self._refill()
 
     def close(self) -> None:
-        """Free the file's resampler, as `Bridge.close` does."""
+        """Free the file's resampler: soxr complains if a hung stream holds it."""
         self._blocks = chain()
 
     def _refill(self) -> None:

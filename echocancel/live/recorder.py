@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from echocancel.errors import EchoCancelError
-from echocancel.live.bridge import Samples
+from echocancel.live.blocks import Samples
 
 NAMES = ("far.wav", "mic.wav", "out.wav")
 

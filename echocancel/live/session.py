@@ -15,7 +15,7 @@ from echocancel.canceller import EchoCanceller
 from echocancel.errors import EchoCancelError, check_number
 from echocancel.files.reader import AudioReader, StrPath
 from echocancel.live import limits, recorder, streams, wiring
-from echocancel.live.bridge import Samples
+from echocancel.live.blocks import Samples
 from echocancel.live.devices import DeviceName
 from echocancel.live.engine import Engine
 from echocancel.live.player import Player
@@ -155,8 +155,6 @@ class LiveSession:
             self._resources.callback(self._player.close)
             self._run_beside(self._player.run)
         self._streams = wiring.wire(engine, ports, self._player, self._duplex)
-        for bridge in engine.bridges:
-            self._resources.callback(bridge.close)
         self._streams[0].on_time = engine.gauges.add_time
         for stream in self._streams:
             stream.open(engine.block_frames(stream.ports[0].rate))

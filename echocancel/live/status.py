@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from echocancel.live.bridge import Samples
+from echocancel.live.blocks import Samples
 from echocancel.stats import Stats
 
 _SILENT_POWER = 1e-12

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from echocancel.errors import EchoCancelError
-from echocancel.live.bridge import Samples
+from echocancel.live.blocks import Samples
 from echocancel.live.devices import (
     DeviceName,
     Port,

@@ -11,6 +11,7 @@ from echocancel.evaluation.samples import far_speech
 from echocancel.live.bridge import Bridge
 from echocancel.live.devices import Device, Port
 from echocancel.live.engine import Engine
+from echocancel.live.varispeed import Varispeed
 from echocancel.live.wiring import Ports, wire
 
 BLOCK_S = 0.01
@@ -118,6 +119,34 @@ def test_a_nan_does_not_stay_in_the_bridge():
     bridge.push(np.full(9600, 0.5, "f4"), 0.0)
     *_, block = (bridge.pull(80, 0.0) for _ in range(3))
     assert block == pytest.approx(0.5, abs=1e-3)
+
+
+def test_on_one_clock_a_bridge_only_delays():
+    bridge = Bridge(8000, 8000, MARGIN_S, channels=2)
+    sound = np.random.default_rng(0).uniform(-1, 1, (4000, 2)).astype("f4")
+    out = []
+    for block in np.split(sound, 50):
+        bridge.push(block, 0.0)
+        out.append(bridge.pull(80, 0.0))
+    lag = round(bridge.lag_s * 8000)
+    assert np.array_equal(np.concatenate(out)[lag:], sound[:-lag])
+
+
+@pytest.mark.parametrize(
+    ("rate_in", "rate_out"), [(48000, 48000), (44100, 48000), (48000, 8000)]
+)
+def test_the_top_of_the_band_crosses_a_stretch_cleanly(rate_in, rate_out):
+    resampler, stretch = Varispeed(rate_in, rate_out, 1), 2e-4
+    turn = 2 * np.pi * 0.45 * min(rate_in, rate_out)
+    tone = np.sin(turn * np.arange(rate_in) / rate_in).astype("f4")
+    parts = np.split(tone, [0, 1, 2, 500, 501, 9000])
+    out = np.concatenate([resampler.process(part, stretch) for part in parts])
+    times_s = np.arange(len(out)) * (1 + stretch) / rate_out - resampler.lag_s
+    phases = turn * times_s[rate_out // 10 :]
+    basis = np.c_[np.sin(phases), np.cos(phases)]
+    fit, (error_energy,), *_ = np.linalg.lstsq(basis, out[rate_out // 10 :])
+    assert np.hypot(*fit) == pytest.approx(1, abs=0.01)
+    assert error_energy / len(phases) < 1e-7
 
 
 def monitor_call(mode, rate, ppm, seconds, lost_s=(0, 0)):
