@@ -23,7 +23,7 @@ import numpy as np
 from numba.core import caching, compiler, config, serialize, types
 from numba.misc.appdirs import AppDirs
 
-from echocancel.numerics.sources import PACKAGE, fingerprint
+from echocancel.numerics.sources import BUNDLE, PACKAGE, fingerprint
 
 _TOOLS = sys.version, numba.__version__, llvmlite.__version__, np.__version__
 _NAME_DIGITS = 16  # of a hash; Windows limits a path's length
@@ -105,7 +105,7 @@ def _checksum(name: str, payload: bytes) -> bytes:
     return hashlib.sha256(name.encode() + payload).digest()
 
 
-def _folders(source: Path = PACKAGE) -> list[Path]:
+def _folders(source: Path = BUNDLE or PACKAGE) -> list[Path]:
     """Where numba would keep the cache of a source folder, the best place first."""
     own = f"{source.name}_{hashlib.sha1(os.fsencode(source)).hexdigest()}"
     chosen = [Path(config.CACHE_DIR, own)] if config.CACHE_DIR else []

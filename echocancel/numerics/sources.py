@@ -8,6 +8,9 @@ from functools import cache
 from pathlib import Path
 
 PACKAGE = Path(__file__).absolute().parents[1]
+_ARCHIVE = next(filter(Path.is_file, PACKAGE.parents), None)
+BUNDLE = Path(sys.executable) if getattr(sys, "frozen", False) else _ARCHIVE
+"""The one file that holds the package, in a frozen program or a zip archive."""
 _IMPORTED_S = time.time()
 # Parsing would cost a warm start ten times as much. No import here is relative.
 _IMPORT = re.compile(
@@ -19,7 +22,7 @@ def fingerprint(module: str) -> str | None:
     """A hash of that source. None if it is gone, or may not be what Python runs."""
     digests: dict[Path, bytes] = {}
     try:
-        pending = _find(module) or _bundle()
+        pending = [BUNDLE] if BUNDLE else _find(module)
         while pending:
             path = pending.pop()
             if path in digests:
@@ -42,13 +45,6 @@ def _find(module: str) -> list[Path]:
     stem = PACKAGE.joinpath(*parts)
     paths = stem / "__init__.py", stem.with_suffix(".py")
     return [path for path in paths if path.is_file()]
-
-
-def _bundle() -> list[Path]:
-    """The one file that holds the package, in a frozen program or a zip archive."""
-    if getattr(sys, "frozen", False):
-        return [Path(sys.executable)]
-    return [path for path in PACKAGE.parents if path.is_file()]
 
 
 @cache

@@ -47,8 +47,9 @@ print(run(STATE), "compiled" if run.stats.cache_misses else "loaded")
 """
 # Importing numba takes most of a run's time, so runs are forked from one that has.
 SERVER = """
-import os, sys, traceback, numba
+import gc, os, sys, traceback, numba
 numba.njit(lambda: 0)()
+gc.freeze()
 for line in sys.stdin:
     scripts = eval(line)
     for script in scripts:
@@ -240,6 +241,18 @@ def test_a_zipped_package_is_cached(install):
         install.path = shutil.make_archive(install.root / "app", "zip", site)
         assert install.run() == f"{expected} compiled"
         assert install.run() == f"{expected} loaded"
+
+
+def test_a_frozen_program_is_cached_wherever_it_unpacks(install):
+    program = install.root / "program"
+    frozen = f"sys.frozen, sys.executable = True, {str(program)!r}"
+    program.write_text("first")
+    assert install.run(frozen) == "20 compiled"
+    install.path = install.path.rename(install.root / "elsewhere")
+    assert install.run(frozen) == "20 loaded"
+    program.write_text("second")
+    assert install.run(frozen) == "20 compiled"
+    assert len(install.cached()) == 1
 
 
 def test_processes_can_start_together(used):
