@@ -22,7 +22,7 @@ def add_parser(subparsers: Any) -> None:
         "process",
         help="cancel the echo in a recording",
         description="Remove the far end's echo from a mic recording. The files may "
-        "differ in format, rate and length, and may start up to 10 s apart.",
+        "differ in format, rate and length, and may start apart, drift or slip.",
     )
     path = {"type": Path, "metavar": "FILE"}
     parser.add_argument(
@@ -72,6 +72,8 @@ def run(args: argparse.Namespace) -> int:
     recorder = Recorder()
 
     def on_block(block: Block) -> None:
+        if not block.start:
+            progress.restart("cancelling")
         progress.update(block.start + len(block.mic), block.total_frames)
         if args.report:
             recorder.add(block)
@@ -80,15 +82,21 @@ def run(args: argparse.Namespace) -> int:
         if args.report:  # now, so that a bad name costs no wait
             check_target(args.report, [*inputs, args.out])
             page_draft = stack.enter_context(whole_file(args.report))
-        with Progress("cancelling") as progress:
+        with Progress("lining up") as progress:
             outcome = process_pair(
-                pair, args.out, options.canceller_options(args), on_block
+                pair,
+                args.out,
+                options.canceller_options(args),
+                on_block,
+                progress.update,
             )
         for warning in outcome.warnings:
             tell(f"warning: {warning}")
         nmsd_db = None
         if true_path is not None:
-            nmsd_db = path_nmsd_db(outcome.echo_path, true_path, outcome.offset_s != 0)
+            nmsd_db = path_nmsd_db(
+                outcome.echo_path, true_path, outcome.alignment.moves_far
+            )
         if args.report:
             from echocancel.report.page import render
 

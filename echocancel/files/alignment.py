@@ -1,153 +1,207 @@
-"""Finds the echo in two files that may have been started seconds apart.
+"""How a far track must be moved for its echo to keep one lag all through the mic."""
 
-Ten seconds of mic at a time are correlated with the far end around them. Both are
-whitened frame by frame, so that knocks and loud vowels have no more say than the rest.
-"""
-
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from itertools import pairwise
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
 
-from echocancel import limits
-from echocancel.files.levels import present
-from echocancel.files.reader import Track
-from echocancel.numerics.arrays import Floats
+from echocancel.files.drift import Drift, measure_drift
+from echocancel.files.scan import RATE_HZ, Scan, find_peak
+from echocancel.files.sightings import (
+    MAX_LAG,
+    MIN_SLIP,
+    STEP,
+    OnProgress,
+    Sighting,
+    find_sightings,
+)
+from echocancel.files.splice import Patch, Run, Splicer
+from echocancel.files.timeline import PLAYING_SHARE, SILENT_POWER
 
-RATE_HZ = 8000
-MAX_OFFSET_S = 10
-
-_DELAY = limits.MAX_DELAY_MS * RATE_HZ // 1000
-_REACH = 11 * 8192  # the largest offset and the largest delay
-_SIZE = 1 << 18
-_SEGMENT = _SIZE - 2 * _REACH
-_HOP = 256
-_WINDOW = np.sin(np.pi * np.arange(2 * _HOP) / (2 * _HOP))
-_HZ = np.fft.rfftfreq(2 * _HOP, 1 / RATE_HZ)
-# Whitening a band that a telephone leaves empty would only add noise.
-_BAND = (_HZ > 150) & (_HZ < 3400)
-_WHITENING_FLOOR = 0.03  # of the mean magnitude
-_SILENT_PEAK = 1e-3
-_MIN_WHITENED_ENERGY = 2.0  # a fifth of a second; any two clicks would match
-_DRIFTS = (0.0, 2e-4, -2e-4)  # unless it is undone, clock drift smears the peak
-_MIN_CREST = 8.0  # unrelated recordings reach 5
-_NEIGHBOURS = RATE_HZ // 8
-# Samples from a peak, and the share of its height that its own reflections stay under.
-_REFLECTIONS = ((80, 81, 400), (1.0, 0.6, 0.3))
-# A path's strongest tap may lie a little outside the range of its bulk delay.
-_EARLIEST, _LATEST = -1, _DELAY + RATE_HZ // 50
-_MAX_PEAKS = 8
-_WANDER = RATE_HZ // 40  # of one echo, by drift
-_AS_GOOD = 0.8
-_SEGMENTS_TO_GIVE_UP = 30
-_SEGMENTS_TO_CONFIRM = 6
+# Lags and times are samples at 8 kHz, unless their names say otherwise.
+_ALIGNED_LAG = RATE_HZ // 50  # a path may start before its strongest tap
+# Which may lie a little outside the range of its bulk delay.
+_EARLIEST, _LATEST = -1.5, MAX_LAG + RATE_HZ // 50
+_MIN_STEP = RATE_HZ // 1000
+_SURE_CREST, _SURE_SIGHTINGS = 10.0, 3  # either makes a lag more than chance
+_EDGE_SIGHTINGS = 7  # that measure the lag on one side of a slip
+_WHOLE_FRAMES = 0.15  # a slip this near to whole frames of the mic is just that
+_ROOM_DRIFT_PPM = 300  # room mode follows this much by itself
+_BACKWARD_POWER = 4.0  # an echo is at least 6 dB down
+_LOST_STEPS = 10
+_DIRECTION_WINDOW, _DIRECTION_WINDOWS = 4 * RATE_HZ, 15
 
 
-class _Peak(NamedTuple):
-    height: float
-    lag: int
+class Slip(NamedTuple):
+    """At `at_s` in the mic, the echo's lag grew by `by_s`."""
+
+    at_s: float
+    by_s: float
+    cut_s: float
+    """When the far end, as the canceller gets it, leaves its old offset."""
+    gap_s: float
+    """The silence that it gets before the new one."""
+    patches: list[Patch]
 
 
 class Alignment(NamedTuple):
-    stray_lag_s: float | None = None
-    """The echo's lag, if it has none that the canceller would find by itself."""
-
+    offset_s: float = 0.0
+    """By how much to delay the far end at the start."""
     lead_s: float | None = None
-    """By how much the mic leads, if most of the echo runs backwards."""
+    """By how much the mic leads, if the echo runs backwards."""
+    slips: tuple[Slip, ...] = ()
+    drift: Drift = Drift()
+    lost_s: tuple[tuple[float, float], ...] = ()
+    """From when to when the far end plays, and its echo is no longer found."""
+
+    @property
+    def moves_far(self) -> bool:
+        return bool(self.offset_s or self.slips or self.drift.ppm)
 
 
-def find_alignment(far: Track, mic: Track) -> Alignment:
-    """A repeating far end matches at several lags; the true one explains most."""
-    segments = list(_scan(far, mic))
-    peaks = [peak for found in segments for peak in found]
-    if not peaks:
+def find_alignment(
+    far: Scan, mic: Scan, mic_rate: int, mode: str, on_progress: OnProgress
+) -> Alignment:
+    """The far end is left as it is if a canceller in `mode` can follow its echo."""
+    if not (sightings := _credible(find_sightings(far, mic, on_progress), far, mic)):
         return Alignment()
-
-    def total(is_counted: Callable[[int], bool]) -> float:
-        return sum(
-            max((peak.height for peak in found if is_counted(peak.lag)), default=0)
-            for found in segments
-        )
-
-    def total_at(lag: int) -> _Peak:
-        return _Peak(
-            total(
-                lambda other: abs(other - lag) <= _WANDER and _side(other) == _side(lag)
-            ),
-            lag,
-        )
-
-    best = max(
-        (total_at(peak.lag) for peak in sorted(peaks, reverse=True)),
-        key=lambda peak: peak.height,
-    )
-    forward = total(lambda lag: _side(lag) == 1)  # the canceller follows any jumps
-    if _side(best.lag) == -1:  # a call can echo both ways
-        lead_s = -best.lag / RATE_HZ if best.height > 2 * forward else None
-        return Alignment(None if forward else best.lag / RATE_HZ, lead_s)
-    return Alignment(None if forward >= _AS_GOOD * best.height else best.lag / RATE_HZ)
+    drift = measure_drift(sightings, mic.frames)
+    times, lags = np.array([(seen.time, seen.lag) for seen in sightings]).T
+    runs = _runs(sightings, (lags - drift.at(times)).tolist())
+    lag = runs[0].first_lag
+    offset_s = 0.0
+    if not _EARLIEST <= lag <= _LATEST:
+        offset_s = round((lag - _ALIGNED_LAG) / RATE_HZ, 3)
+    grid_hz = None if drift.ppm else mic_rate
+    slips = _slips(runs, Splicer(far, mic, drift), offset_s * RATE_HZ, grid_hz)
+    found = Alignment(offset_s, slips=tuple(slips))
+    if mode == "line" or found.moves_far or _outruns_room_mode(drift, lag):
+        found = found._replace(drift=drift)
+    if -_LATEST <= lag < _EARLIEST:
+        found = found._replace(lead_s=-lag / RATE_HZ)
+    return found._replace(lost_s=tuple(_lost(sightings, found.slips, far, mic)))
 
 
-def _side(lag: int) -> int:
-    """1 within the canceller's reach, -1 if swapping would bring it there, else 0."""
-    return 0 if abs(lag) > _LATEST else 1 if lag >= _EARLIEST else -1
-
-
-def echo_direction(first: Track, second: Track) -> int:
+def echo_direction(first: Scan, second: Scan) -> int:
     """1 if only `second` echoes the other, -1 if only `first` does, else 0."""
-    lags = [peak.lag for peaks in _scan(first, second) for peak in peaks]
-    signs = {int(np.sign(lag)) for lag in lags if abs(lag) <= _LATEST}
-    return signs.pop() if len(signs) == 1 else 0
-
-
-def _scan(far: Track, mic: Track) -> Iterator[list[_Peak]]:
-    """The clear peaks of each segment that has any."""
-    around = np.concatenate([np.zeros(_REACH + _SEGMENT), far.read(_REACH)])
-    segments_left = _SEGMENTS_TO_GIVE_UP
-    while segments_left and not mic.ended:
-        around = np.concatenate([around[_SEGMENT:], far.read(_SEGMENT)])
-        if peaks := _correlate(_whiten(around), _whiten(mic.read(_SEGMENT))):
-            segments_left = min(segments_left, _SEGMENTS_TO_CONFIRM)
-            yield peaks
-        if peaks or np.ptp(present(around)) > _SILENT_PEAK:
-            segments_left -= 1
-
-
-def _correlate(far: Floats, mic: Floats) -> list[_Peak]:
-    if min(np.sum(far**2), np.sum(mic**2)) < _MIN_WHITENED_ENERGY:
-        return []
-    spectrum, times = np.fft.rfft(far), np.arange(len(mic))
-    for drift in _DRIFTS:
-        steadied = np.interp(times * (1 + drift), times, mic)
-        cross = spectrum * np.fft.rfft(steadied, _SIZE).conj()
-        if peaks := _clear_peaks(abs(np.fft.irfft(cross)[2 * _REACH :: -1])):
-            return peaks
-    return []
-
-
-def _whiten(signal: Floats) -> Floats:
-    hops = np.pad(present(signal), _HOP).reshape(-1, _HOP)
-    spectra = np.fft.rfft(np.hstack([hops[:-1], hops[1:]]) * _WINDOW) * _BAND
-    magnitudes = abs(spectra)
-    floor = _WHITENING_FLOOR * magnitudes.mean() + np.finfo(float).tiny
-    frames = np.fft.irfft(spectra / (magnitudes + floor)) * _WINDOW
-    return (frames[:-1, _HOP:] + frames[1:, :_HOP]).ravel()
-
-
-def _clear_peaks(heights: Floats) -> list[_Peak]:
-    """The peaks that stand out, and are no reflections of a higher one."""
-    peaks: list[_Peak] = []
-    candidates = heights.copy()
-    for _ in range(_MAX_PEAKS):
-        at = int(candidates.argmax())
-        near = heights[max(at - _NEIGHBOURS, 0) : at + _NEIGHBOURS]
-        if candidates[at] <= _MIN_CREST * np.sqrt(np.mean(near**2)):
+    signs: list[int] = []
+    for start in range(0, second.frames, _DIRECTION_WINDOW):
+        sound = second.white(start, _DIRECTION_WINDOW)
+        if peak := find_peak(first, sound, start, range(-_LATEST, _LATEST), 0):
+            signs.append(int(np.sign(peak.lag)))
+        if len(signs) == _DIRECTION_WINDOWS:
             break
-        peaks.append(_Peak(float(heights[at]), at - _REACH))
-        distances = abs(np.arange(len(heights)) - at)
-        candidates[heights <= heights[at] * np.interp(distances, *_REFLECTIONS)] = 0
-    # A short loop matches everywhere, and may crowd out the lag that needs no shift.
-    ahead = heights[_REACH : _REACH + _LATEST]
-    if peaks and ahead.max() >= _AS_GOOD * peaks[0].height:
-        peaks.append(_Peak(float(ahead.max()), int(ahead.argmax())))
-    return peaks
+    return signs[0] if len(set(signs)) == 1 else 0
+
+
+def _credible(sightings: list[Sighting], far: Scan, mic: Scan) -> list[Sighting]:
+    """Without chance matches, and the near end's echo in the far track."""
+    groups: list[list[Sighting]] = []
+    for seen in sightings:
+        if not groups or abs(seen.lag - groups[-1][-1].lag) >= MIN_SLIP:
+            groups.append([])
+        groups[-1].append(seen)
+    groups = [
+        group
+        for group in groups
+        if len(group) >= _SURE_SIGHTINGS or max(s.crest for s in group) >= _SURE_CREST
+    ]
+
+    def powers(seen: Sighting) -> tuple[float, float]:
+        count = seen.stop - seen.start
+        return far.power(seen.start - round(seen.lag), count), mic.power(
+            seen.start, count
+        )
+
+    levels = [np.median([powers(seen) for seen in group], axis=0) for group in groups]
+
+    def is_backward(one: int, other: int) -> bool:
+        """A slip keeps the levels; when the talker changes ends, they swap."""
+        (far_power, mic_power), (other_far, other_mic) = levels[one], levels[other]
+        return (
+            0 < groups[other][0].lag - groups[one][0].lag < 2 * MAX_LAG
+            and _BACKWARD_POWER * far_power < min(mic_power, other_far)
+            and _BACKWARD_POWER * far_power * other_mic < mic_power * other_far
+        )
+
+    return [
+        seen
+        for one, group in enumerate(groups)
+        if not any(
+            is_backward(one, n) for n in (one - 1, one + 1) if 0 <= n < len(groups)
+        )
+        for seen in group
+    ]
+
+
+def _runs(sightings: list[Sighting], lags: list[float]) -> list[Run]:
+    """The stretches between slips. Small jumps in `lags` make one once they add up."""
+    runs, first = [], 0
+    for stop in range(1, len(lags) + 1):
+        if stop < len(lags) and abs(lags[stop] - lags[stop - 1]) < MIN_SLIP:
+            strayed = lags[stop] - lags[first]
+            if abs(strayed) < MIN_SLIP:
+                continue
+        own = lags[first:stop]
+        first_lag, last_lag = (
+            median(own[:_EDGE_SIGHTINGS]),
+            median(own[-_EDGE_SIGHTINGS:]),
+        )
+        runs.append(Run(sightings[first], sightings[stop - 1], first_lag, last_lag))
+        first = stop
+    return runs
+
+
+def _slips(
+    runs: list[Run], splicer: Splicer, offset: float, grid_hz: int | None
+) -> Iterator[Slip]:
+    """The canceller sees each run's lag less the offset, which the slips add to."""
+    first_seen = runs[0].first_lag - offset
+    for before, after in pairwise(runs):
+        step, seen = after.first_lag - before.last_lag, round(before.last_lag - offset)
+        by = step if abs(step) >= MIN_SLIP else after.first_lag - offset - first_seen
+        if grid_hz:
+            whole = round(by * grid_hz / RATE_HZ) * RATE_HZ / grid_hz
+            by = whole if abs(whole - by) < _WHOLE_FRAMES else by
+        old = offset + seen
+        new = old + (by if abs(step) >= MIN_SLIP else step)
+        at, gap, patches = splicer.splice(
+            before._replace(last_lag=old), after._replace(first_lag=new)
+        )
+        offset += by
+        at_s, by_s, cut_s, gap_s = (n / RATE_HZ for n in (at, by, at - seen, gap))
+        yield Slip(at_s, by_s, cut_s, gap_s, patches)
+
+
+def _outruns_room_mode(drift: Drift, lag: float) -> bool:
+    drifted = drift.lags_s[-1] * RATE_HZ
+    is_in_reach = min(lag - _MIN_STEP, _ALIGNED_LAG) < lag + drifted < _LATEST
+    return abs(drift.ppm) > _ROOM_DRIFT_PPM or not is_in_reach
+
+
+def _lost(
+    sightings: list[Sighting], slips: tuple[Slip, ...], far: Scan, mic: Scan
+) -> Iterator[tuple[float, float]]:
+    usual = median(
+        far.power(s.start - round(s.lag), s.stop - s.start) for s in sightings
+    )
+    quiet = max(PLAYING_SHARE * usual, SILENT_POWER)
+    for seen, following in zip(sightings, [*sightings[1:], None], strict=True):
+        stop = following.start if following else mic.frames
+        if stop - seen.stop < _LOST_STEPS * STEP:
+            continue
+        times = np.arange(seen.stop, stop - STEP + 1, STEP)
+        lags = np.full(len(times), seen.lag)
+        for slip in slips:
+            if seen.start <= (at := slip.at_s * RATE_HZ) <= stop + 2 * STEP:
+                lags[times >= at] = (following or seen).lag
+                lags[(times + STEP > at) & (times < at + slip.gap_s * RATE_HZ)] = np.nan
+        playing = [
+            time
+            for time, lag in zip(times.tolist(), lags.tolist(), strict=True)
+            if np.isfinite(lag) and far.power(time - round(lag), STEP) > quiet
+        ]
+        if len(playing) >= _LOST_STEPS:
+            yield playing[0] / RATE_HZ, (playing[-1] + STEP) / RATE_HZ

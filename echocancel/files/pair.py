@@ -4,13 +4,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from echocancel.errors import EchoCancelError
-from echocancel.files import alignment
+from echocancel.files.alignment import Alignment, echo_direction, find_alignment
 from echocancel.files.headerless import RawFormat
-from echocancel.files.reader import AudioReader, Track
-
-_ALIGNED_LAG_S = 0.01
-# Room for a drifting clock to shorten the lag without making it negative.
-_MAX_DRIFT, _MAX_DRIFT_ALLOWANCE_S = 300e-6, 0.5
+from echocancel.files.reader import AudioReader
+from echocancel.files.scan import scanned
+from echocancel.files.sightings import OnProgress
 
 
 @dataclass(frozen=True)
@@ -46,8 +44,10 @@ def _find_far_channel(pair: Pair) -> int:
     with (
         AudioReader(pair.mic, pair.raw, 1) as left,
         AudioReader(pair.mic, pair.raw, 2) as right,
+        scanned(left) as first,
+        scanned(right) as second,
     ):
-        direction = alignment.echo_direction(_scanned(left), _scanned(right))
+        direction = echo_direction(first, second)
     if not direction:
         raise EchoCancelError(
             f"cannot tell which channel of {pair.mic} is the far end: they are "
@@ -57,18 +57,13 @@ def _find_far_channel(pair: Pair) -> int:
     return 1 if direction > 0 else 2
 
 
-def line_up(pair: Pair) -> tuple[float, float | None]:
-    """Seconds by which to delay the far end, and by which the mic leads it, if so."""
+def line_up(
+    pair: Pair, mode: str = "room", on_progress: OnProgress = lambda *_: None
+) -> Alignment:
     with (
-        AudioReader(pair.far, pair.raw, pair.far_channel) as far,
-        AudioReader(pair.mic, pair.raw, pair.mic_channel) as mic,
+        AudioReader(pair.far, pair.raw, pair.far_channel) as far_file,
+        AudioReader(pair.mic, pair.raw, pair.mic_channel) as mic_file,
+        scanned(far_file) as far,
+        scanned(mic_file) as mic,
     ):
-        lag_s, lead_s = alignment.find_alignment(_scanned(far), _scanned(mic))
-    if lag_s is None:
-        return 0.0, lead_s
-    allowance_s = min(_MAX_DRIFT * mic.frames / mic.rate, _MAX_DRIFT_ALLOWANCE_S)
-    return round(lag_s - _ALIGNED_LAG_S - allowance_s, 3), lead_s
-
-
-def _scanned(reader: AudioReader) -> Track:
-    return Track(reader, alignment.RATE_HZ)
+        return find_alignment(far, mic, mic_file.rate, mode, on_progress)

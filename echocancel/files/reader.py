@@ -199,30 +199,40 @@ def describe(error: soundfile.LibsndfileError) -> str:
 
 
 class Track:
-    """A file as an endless mono signal at any rate: silence follows its end.
+    """A file as an endless signal at any rate: silence follows its end.
 
-    It starts `lead_frames` late, or that many frames into the file if negative.
+    It starts `lead_frames` late, or that many frames into the file if negative. It is
+    mixed down, but `keep_stereo` leaves two channels as (frames, 2).
     """
 
-    def __init__(self, reader: AudioReader, rate: int, lead_frames: int = 0) -> None:
+    def __init__(
+        self,
+        reader: AudioReader,
+        rate: int,
+        lead_frames: int = 0,
+        *,
+        keep_stereo: bool = False,
+    ) -> None:
         self._reader = reader
-        self._ready = np.zeros(max(lead_frames, 0))
+        self.channels = 2 if keep_stereo and reader.channels == 2 else 1
+        self._ready = np.zeros((max(lead_frames, 0), 2)[: self.channels])
         self._to_skip = max(-lead_frames, 0)
         self._is_read = False
         self._resampler = None
         if rate != reader.rate:
             import soxr
 
-            self._resampler = soxr.ResampleStream(reader.rate, rate, 1, "float64")
+            self._resampler = soxr.ResampleStream(
+                reader.rate, rate, self.channels, "float64"
+            )
 
     @property
     def ended(self) -> bool:
         return self._is_read and not len(self._ready)
 
     def read(self, frames: int) -> Floats:
-        """Exactly `frames` mono samples."""
-        block = self.read_some(frames)
-        return np.pad(block, (0, frames - len(block))) if len(block) < frames else block
+        """Exactly `frames` frames."""
+        return padded(self.read_some(frames), frames)
 
     def read_some(self, frames: int) -> Floats:
         """As `read`, but stops at the end of the file."""
@@ -239,13 +249,20 @@ class Track:
     def _decode(self) -> Floats:
         block = self._reader.read(_BLOCK_FRAMES)
         self._is_read = len(block) < _BLOCK_FRAMES
-        with np.errstate(invalid="ignore", over="ignore"):
-            mono = block.mean(axis=1)
+        if self.channels == 1:
+            with np.errstate(invalid="ignore", over="ignore"):
+                block = block.mean(axis=1)
         if self._resampler is None:
-            return mono
+            return block
         # One NaN would spread over the resampler's whole window.
-        mono = np.where(np.isfinite(mono), mono, 0.0)
-        return self._resampler.resample_chunk(mono, last=self._is_read)
+        block = np.where(np.isfinite(block), block, 0.0)
+        return self._resampler.resample_chunk(block, last=self._is_read)
+
+
+def padded(block: Floats, frames: int) -> Floats:
+    if len(block) == frames:
+        return block
+    return np.concatenate([block, np.zeros((frames - len(block), *block.shape[1:]))])
 
 
 def read_mono(path: StrPath, rate: int | None = None) -> tuple[Floats, int]:

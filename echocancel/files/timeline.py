@@ -13,8 +13,9 @@ STEPS_A_SECOND = 4
 _ROW = np.dtype(
     [(name, "f4") for name in ("far", "mic", "out", "delay_ms", "impulses", "changes")]
 )
-_PLAYING_SHARE = 0.01  # of the far end's loud power
+PLAYING_SHARE = 0.01  # of the far end's loud power
 SILENT_POWER = 1e-8
+_LONG_ECHO_SHARE = 0.05  # of the run
 
 
 class Timeline:
@@ -24,6 +25,7 @@ class Timeline:
         self._values = array("f")
         self._mic_energy = self._out_energy = 0.0
         self._far_energy = self._difference_energy = 0.0
+        self._long_echo_steps = 0
 
     def add(self, far: Floats, mic: Floats, out: Floats, stats: Stats) -> None:
         mic_energy, out_energy = np.sum(mic**2), np.sum(out**2)
@@ -31,6 +33,7 @@ class Timeline:
         self._out_energy += out_energy
         self._difference_energy += np.sum((mic.mean(axis=1) - far) ** 2)
         self._far_energy += np.sum(far**2)
+        self._long_echo_steps += stats.long_echo
         is_found = stats.echo == "found" and stats.delay_ms is not None
         delay_ms = float(stats.delay_ms or 0) if is_found else np.nan
         powers = (far.var(), mic_energy / mic.size, out_energy / out.size)
@@ -50,6 +53,11 @@ class Timeline:
         return bool(self._difference_energy < 1e-3 * self._far_energy)
 
     @property
+    def has_long_echo(self) -> bool:
+        """Whether it outlasted line mode's taps for more than a passing moment."""
+        return self._long_echo_steps > _LONG_ECHO_SHARE * self.rows["far"].size
+
+    @property
     def found_echo(self) -> bool:
         return bool(np.isfinite(self.rows["delay_ms"]).any())
 
@@ -65,7 +73,7 @@ class Timeline:
         )
         lags = np.rint(np.nan_to_num(rows["delay_ms"]) * STEPS_A_SECOND / 1000)
         played = far[np.maximum(np.arange(len(far)) - lags.astype(int), 0)]
-        is_due = played > max(_PLAYING_SHARE * loud, SILENT_POWER)
+        is_due = played > max(PLAYING_SHARE * loud, SILENT_POWER)
         erle_db = ratio_db(rows["mic"].astype(float), rows["out"].astype(float))
         return np.where(is_due, erle_db, np.nan)
 

@@ -27,14 +27,18 @@ img, audio { width: 100% }
 #players { display: flex; flex-wrap: wrap; gap: 1rem }
 figure { flex: 1 1 18rem; margin: 0 }
 """
+_SLIPS_NOTE = """<p>Slips are timed in the mic. Plus: the far track lacks that much
+audio, or the mic has it extra. Minus: the reverse. The echo of sound that the far track
+lacks cannot be removed.</p>"""
 
 
 def render(outcome: Outcome, recorder: Recorder, nmsd_db: float | None) -> bytes:
     pair = outcome.pair
     files = {"Far end": pair.far, "Mic": pair.mic, "Output": outcome.out}
+    all_slips = len(outcome.alignment.slips)
     table = "\n".join(
         f"<tr><th>{name}<td>{escape(str(value))}"
-        for name, value in (files | summarise(outcome, nmsd_db)).items()
+        for name, value in (files | summarise(outcome, nmsd_db, all_slips)).items()
     )
     verdict, causes = diagnose(outcome)
     findings = [f"Warning: {warning}." for warning in outcome.warnings] + causes
@@ -59,6 +63,7 @@ def render(outcome: Outcome, recorder: Recorder, nmsd_db: float | None) -> bytes
 <table>
 {table}
 </table>
+{_SLIPS_NOTE if all_slips else ""}
 <h2>Listen</h2>
 {_players(outcome, recorder)}
 <h2>Over time</h2>

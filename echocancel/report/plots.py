@@ -43,7 +43,7 @@ def spectrograms(outcome: Outcome, levels_db: Floats) -> bytes:
 def curves(outcome: Outcome) -> bytes:
     titles = [
         "ERLE while the far end plays (near-end sound lowers it)",
-        "Echo delay, with path changes in red",
+        "Echo delay, with path changes in red and slips dashed",
         "Rejected impulses",
     ]
     figure, (erle, delay, impulses) = _panels(titles, 1.5)
@@ -70,6 +70,9 @@ def curves(outcome: Outcome) -> bytes:
     delay.plot(middles, delay_ms, ".", color=_BLUE, markersize=3)
     for time in middles[counts(rows["changes"]) > 0]:
         delay.axvline(time, color=_RED, linewidth=1)
+    for slip in outcome.alignment.slips:
+        time = slip.at_s / outcome.seconds * duration
+        delay.axvline(time, color=_GREY, linewidth=1, linestyle="--")
     if np.isfinite(delay_ms).any():
         low, high = np.nanmin(delay_ms), np.nanmax(delay_ms)
         margin = 1 + 0.1 * (high - low)

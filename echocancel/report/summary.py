@@ -7,18 +7,18 @@ import numpy as np
 from echocancel import limits
 from echocancel.files.process import Outcome
 from echocancel.files.timeline import STEPS_A_SECOND, Timeline
-from echocancel.numerics.arrays import Floats
+from echocancel.files.warnings import list_slips
 
 _GOOD_ERLE_DB = 20.0
 _SHORT_S = 3.0
 _STEPS_TO_JUDGE = 4
 _CUT_TAIL_SHARE = 0.003
 _BUSY_CHANGES_A_MINUTE = 6
-_MIN_DRIFT_MS = 0.3
-_MAX_DRIFT_PPM = 1000
 
 
-def summarise(outcome: Outcome, nmsd_db: float | None) -> dict[str, str]:
+def summarise(
+    outcome: Outcome, nmsd_db: float | None, most_slips: int = 8
+) -> dict[str, str]:
     stats, timeline, pair = outcome.stats, outcome.timeline, outcome.pair
     rows = {
         "Audio": f"{outcome.seconds:.1f} s, {outcome.rate} Hz, "
@@ -28,11 +28,13 @@ def summarise(outcome: Outcome, nmsd_db: float | None) -> dict[str, str]:
         rows["Sides"] = (
             f"far end on channel {pair.far_channel}, mic on {pair.mic_channel}"
         )
-    if offset_s := outcome.offset_s:
+    if offset_s := outcome.alignment.offset_s:
         way = "later" if offset_s > 0 else "earlier"
         rows["Offset"] = (
             f"far end moved {abs(offset_s):.3f} s {way}, to line the files up"
         )
+    if slips := outcome.alignment.slips:
+        rows["Slips"] = f"{len(slips)}, followed: {list_slips(slips, most_slips)}"
     rows["ERLE"] = f"{timeline.erle_db:.1f} dB overall"
     if (median_db := timeline.median_erle_db) is not None:
         rows["ERLE"] += f", {median_db:.1f} dB median while the far end plays"
@@ -43,8 +45,8 @@ def summarise(outcome: Outcome, nmsd_db: float | None) -> dict[str, str]:
     )
     if stats.echo == "far_late":
         rows["Delay"] += " (the mic leads the far end)"
-    if abs(stats.drift_ppm) >= 1:
-        rows["Drift"] = f"{stats.drift_ppm:+.0f} ppm, corrected"
+    if abs(outcome.drift_ppm) >= 1:
+        rows["Drift"] = f"{outcome.drift_ppm:+.0f} ppm, corrected"
     rows["Events"] = (
         f"{_count(stats.rejected_impulses, 'impulse')} rejected, "
         f"{_count(stats.path_changes, 'path change')}"
@@ -100,14 +102,16 @@ def _short(outcome: Outcome) -> Iterator[str]:
 
 
 def _causes(outcome: Outcome) -> Iterator[str]:
-    rows, is_line = outcome.timeline.rows, outcome.mode == "line"
-    if outcome.offset_s > 0.2 * outcome.seconds:
+    is_line = outcome.mode == "line"
+    if (offset_s := outcome.alignment.offset_s) > 0.2 * outcome.seconds:
         yield (
-            f"The far recording lacks the first {outcome.offset_s:.1f} s, so the echo "
+            f"The far recording lacks the first {offset_s:.1f} s, so the echo "
             "in them stays."
         )
     energy = np.trim_zeros(outcome.echo_path) ** 2
-    if energy[-len(energy) // 8 :].sum() > _CUT_TAIL_SHARE * energy.sum():
+    if outcome.timeline.has_long_echo:
+        pass  # a warning says so
+    elif energy[-len(energy) // 8 :].sum() > _CUT_TAIL_SHARE * energy.sum():
         yield "The echo seems to outlast the filter. " + (
             f"Use --mode room for a loudspeaker, or up to {limits.MAX_TAPS} --taps."
             if is_line
@@ -121,22 +125,6 @@ def _causes(outcome: Outcome) -> Iterator[str]:
             f"The echo path changed {changes} times, and had to be learned again: a "
             "device moved, or audio was dropped."
         )
-    if is_line and (drift_ppm := _steady_drift_ppm(rows["delay_ms"])):
-        yield (
-            f"The delay drifts by {abs(drift_ppm):.0f} ppm, as between two clocks. "
-            "Only --mode room corrects that."
-        )
-
-
-def _steady_drift_ppm(delays_ms: Floats) -> float:
-    """Zero if the delay stays, wanders or jumps."""
-    steps = np.flatnonzero(np.isfinite(delays_ms))
-    if len(steps) < _STEPS_TO_JUDGE or np.ptp(delays_ms[steps]) < _MIN_DRIFT_MS:
-        return 0.0
-    times_s, delays_ms = steps / STEPS_A_SECOND, delays_ms[steps]
-    drift_ppm = 1000 * float(np.polyfit(times_s, delays_ms, 1)[0])
-    is_steady = abs(np.corrcoef(times_s, delays_ms)[0, 1]) > 0.9
-    return drift_ppm if is_steady and abs(drift_ppm) < _MAX_DRIFT_PPM else 0.0
 
 
 def _count(number: int, noun: str) -> str:

@@ -6,7 +6,6 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 import soundfile
-import soxr
 from recordings import RATE, call, process, save, save_pair
 
 from echocancel import erle_db
@@ -72,14 +71,13 @@ def test_a_long_recording_gives_a_small_page(report, tmp_path):
             "--mode room for",
         ),
         (
-            lambda far: soxr.resample(call(12)[1], RATE, RATE * 1.0002),
-            "ppm, as between",
-        ),
-        (
             lambda far: call(12)[1] + samples.near_speech(RATE)[: len(far)],
             "near end talks|mostly near-end talk",
         ),
-        (lambda far: np.convolve(far, LONG_PATH), "seems to outlast the filter"),
+        (
+            lambda far: np.convolve(far, LONG_PATH),
+            "longer than line mode's filter.*--mode room",
+        ),
         (lambda far: samples.near_speech(RATE), "headset"),
         (lambda far: np.zeros(1), "is silent"),
     ],
@@ -89,3 +87,10 @@ def test_diagnosis(report, make_mic, diagnosis):
     text = report(far, make_mic(far), "--linear").text
     assert re.search(diagnosis, text)
     assert "cancelled well" not in text
+
+
+def test_each_slip_is_listed(report):
+    far, mic = call()
+    text = report(far, np.delete(mic, slice(3 * RATE, 4 * RATE))).text
+    assert re.search(r"Slips.*at 3\.0 s by -1\.000 s", text)
+    assert "cancelled well" in text
