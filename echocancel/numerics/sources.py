@@ -22,7 +22,7 @@ def fingerprint(module: str) -> str | None:
     """A hash of that source. None if it is gone, or may not be what Python runs."""
     digests: dict[Path, bytes] = {}
     try:
-        pending = [BUNDLE] if BUNDLE else _find(module)
+        pending = [BUNDLE] if BUNDLE else [*_find(module)]
         while pending:
             path = pending.pop()
             if path in digests:
@@ -38,12 +38,16 @@ def fingerprint(module: str) -> str | None:
     return hashlib.sha256(b"".join(digests.values())).hexdigest() if digests else None
 
 
+@cache
 def _find(module: str) -> list[Path]:
-    top, *parts = module.split(".")
-    if top != PACKAGE.name:
-        return []
-    stem = PACKAGE.joinpath(*parts)
-    paths = stem / "__init__.py", stem.with_suffix(".py")
+    """The package's file for a dotted name, if there is one."""
+    parent, _, name = module.rpartition(".")
+    if parent:
+        folders = [path.parent for path in _find(parent) if path.stem == "__init__"]
+    else:
+        folders = [PACKAGE.parent] if name == PACKAGE.name else []
+    places = f"{name}/__init__.py", f"{name}.py"
+    paths = (folder / place for folder in folders for place in places)
     return [path for path in paths if path.is_file()]
 
 
