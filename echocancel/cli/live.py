@@ -94,6 +94,8 @@ def run(args: argparse.Namespace) -> int:
     try:
         with session:
             has_started = True
+            for role, device in session.devices.items():
+                tell(f"--{role.replace('_', '-')} is {device}")
             tell(f"{_describe(session.status)}; Ctrl-C stops")
             show_meter(session)
     finally:
@@ -114,6 +116,11 @@ def _summarise(status: "LiveStatus", args: argparse.Namespace) -> None:
     stats = status.stats
     if advice := _ADVICE.get(stats.echo):
         tell(f"warning: {advice}")
+    if stats.long_echo:
+        tell(
+            "warning: the echo is longer than line mode's filter, so much of it stays; "
+            "use --mode room for a loudspeaker, or more --taps for a line"
+        )
     if args.json:
         print(json.dumps(asdict(status), indent=2))
         return

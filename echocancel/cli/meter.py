@@ -32,7 +32,8 @@ def show_meter(session: LiveSession) -> None:
 
 def _plain_line(status: LiveStatus) -> str:
     levels = "  ".join(f"{name} {level:4.0f}" for name, level in _levels(status))
-    return f"{status.seconds:6.1f} s  {levels} dBFS  {_figures(status)}"
+    line = f"{status.seconds:6.1f} s  {levels} dBFS  {_figures(status)}"
+    return "  ".join([line, *_hints(status)])
 
 
 def _panel(status: LiveStatus, cells: str) -> str:
@@ -42,7 +43,12 @@ def _panel(status: LiveStatus, cells: str) -> str:
         lines.append(
             f"{name} {(cells[0] * lit).ljust(_BAR_CELLS, cells[1])} {level:4.0f} dBFS"
         )
-    return "\n".join([*lines, f"{status.seconds:.0f} s  {_figures(status)}"])
+    lines.append(f"{status.seconds:.0f} s  {_figures(status)}")
+    return "\n".join(lines + _hints(status))
+
+
+def _hints(status: LiveStatus) -> list[str]:
+    return ["the echo is too long: try --mode room"] if status.stats.long_echo else []
 
 
 def _levels(status: LiveStatus) -> list[tuple[str, float]]:

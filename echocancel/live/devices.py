@@ -1,6 +1,5 @@
-"""Lists sound devices, finds one by name, and finds a format that it accepts."""
+"""Lists sound devices, and finds a format that one accepts."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -12,7 +11,6 @@ Direction = Literal["input", "output"]
 DeviceName = int | str
 
 _USUAL_RATES_HZ = (48000, 44100, 32000, 24000, 16000, 96000, 192000, 22050, 8000)
-_SEE_LIST = "`echocancel devices` lists them"
 
 
 @dataclass(frozen=True)
@@ -71,56 +69,17 @@ def list_devices() -> list[Device]:
     return devices
 
 
-def find_device(
-    devices: Sequence[Device], name: DeviceName | None, direction: Direction, role: str
-) -> Device:
-    """The device with this number, name or words of a name; the default for None."""
-    if name is None:
-        for device in devices:
-            if device.is_default(direction):
-                return device
-        raise EchoCancelError(
-            f"there is no default {direction} device: name the {role}; {_SEE_LIST}"
-        )
-    text = str(name).strip().casefold()
-    if text.isdecimal():
-        named = [device for device in devices if device.index == int(text)]
-    else:
-        named = [device for device in devices if _has_words(device, text.split())]
-    if not named:
-        raise EchoCancelError(f"{role}: no device matches {name!r}; {_SEE_LIST}")
-    usable = [device for device in named if device.channels(direction)]
-    if not usable:
-        raise EchoCancelError(
-            f"{role}: device {named[0]} has no {direction}; choose another, {_SEE_LIST}"
-        )
-    usable = [device for device in usable if device.name.casefold() == text] or usable
-    # Windows lists each device once for every host API.
-    usual = {device.host_api for device in devices if device.is_default(direction)}
-    if len({device.host_api for device in usable}) == len(usable):
-        usable = [device for device in usable if device.host_api in usual] or usable
-    if len(usable) > 1:
-        listed = "".join(f"\n  {device}" for device in usable)
-        raise EchoCancelError(
-            f"{role}: {name!r} matches several devices; give its number:{listed}"
-        )
-    return usable[0]
-
-
-def _has_words(device: Device, words: list[str]) -> bool:
-    name, host = device.name.casefold(), device.host_api.casefold().split()
-    return any(word in name for word in words) and all(
-        word in name or word in host for word in words
-    )
-
-
-def choose_format(device: Device, direction: Direction, wish_hz: int = 0) -> Port:
+def choose_format(
+    device: Device, direction: Direction, wish_hz: int = 0, stereo: bool = False
+) -> Port:
     """Prefer the rate `wish_hz`, then the device's own."""
     sounddevice = portaudio.load()
     check = getattr(sounddevice, f"check_{direction}_settings")
     most = device.channels(direction)
     # Opened mono, some stereo devices would use only their left side.
     counts = (2, 1) if most == 2 else (1, 2, most)
+    if stereo and most > 2:
+        counts = (2, 1, most)
 
     def search() -> Port:
         refusals = []

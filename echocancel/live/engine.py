@@ -54,13 +54,13 @@ class Engine:
     def ended(self) -> bool:
         return self.frames >= self._frames_wanted
 
-    def add_bridge(self, rate_in: int, rate_out: int) -> Bridge:
-        self.bridges.append(Bridge(rate_in, rate_out, self._margin_s))
+    def add_bridge(self, rate_in: int, rate_out: int, channels: int = 1) -> Bridge:
+        self.bridges.append(Bridge(rate_in, rate_out, self._margin_s, channels))
         return self.bridges[-1]
 
-    def add_heard(self, rate: int) -> Bridge:
+    def add_heard(self, rate: int, channels: int = 1) -> Bridge:
         """The way in for a far end that is played on another clock."""
-        bridge = self.add_bridge(rate, self.canceller.rate)
+        bridge = self.add_bridge(rate, self.canceller.rate, channels)
         # A bridge tolerates twice its margin, and its streams may be a block apart.
         held_s = bridge.lag_s + self._margin_s + self._block_s
         self._held = np.zeros(round(held_s * self.canceller.rate), np.float32)
@@ -90,7 +90,10 @@ class Engine:
         self.frames += frames
 
     def play(self, source: Source, speaker: Samples, now_s: float) -> Samples:
-        """Fill every channel of `speaker`, and return exactly what it will play."""
+        """Fill `speaker`, and return exactly what it will play."""
         block = make_playable(source.pull(len(speaker), now_s))
-        speaker[:] = block[:, None]
+        if block.ndim == 1:
+            speaker[:] = block[:, None]
+        else:
+            speaker[:, :2], speaker[:, 2:] = block, 0
         return block

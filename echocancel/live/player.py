@@ -8,7 +8,7 @@ import numpy as np
 
 from echocancel.evaluation.samples import far_speech
 from echocancel.files.reader import AudioReader, Track
-from echocancel.live.blocks import Samples, make_playable
+from echocancel.live.blocks import Samples, make_playable, silence
 
 _AHEAD_S = 2.0
 _REFILL_S = 0.2
@@ -16,13 +16,24 @@ _TAIL_S = 1.0  # of silence after the end, for the last echo to arrive
 
 
 class Player:
-    """Plays `reader`, or else the bundled speech, which alone can repeat."""
+    """Plays `reader`, or else the bundled speech, which alone can repeat.
+
+    Two `channels` need a stereo `reader`.
+    """
 
     def __init__(
-        self, reader: AudioReader | None, rate: int, frames: int, repeat: bool
+        self,
+        reader: AudioReader | None,
+        rate: int,
+        frames: int,
+        repeat: bool,
+        channels: int = 1,
     ) -> None:
-        self._silence = np.zeros(frames, np.float32)
-        sound = _file(reader, rate, frames) if reader else _speech(rate, frames, repeat)
+        self._silence = silence(frames, channels)
+        if reader:
+            sound = _file(Track(reader, rate, keep_stereo=channels == 2), frames)
+        else:
+            sound = _speech(rate, frames, repeat)
         self._blocks = chain(sound, [self._silence] * round(_TAIL_S * rate / frames))
         self._ready: deque[Samples] = deque()
         self._ahead_blocks = _AHEAD_S * rate / frames
@@ -52,8 +63,7 @@ class Player:
         self._is_read = True
 
 
-def _file(reader: AudioReader, rate: int, frames: int) -> Iterator[Samples]:
-    track = Track(reader, rate)
+def _file(track: Track, frames: int) -> Iterator[Samples]:
     while not track.ended:
         yield make_playable(track.read(frames))
 

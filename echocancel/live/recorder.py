@@ -21,13 +21,14 @@ _MAX_RIFF_BYTES = 0xFFFFFFFF
 
 
 class FloatWav:
-    """A mono float32 WAV file that is valid after every write; RF64 past 4 GiB.
+    """A float32 WAV file that is valid after every write; RF64 past 4 GiB.
 
     soundfile completes the header only on closing, and hides why a write failed.
     """
 
-    def __init__(self, path: Path, rate: int) -> None:
+    def __init__(self, path: Path, rate: int, channels: int = 1) -> None:
         self._file, self._rate = path.open("wb", buffering=0), rate
+        self._channels, self._frame_bytes = channels, channels * _SAMPLE_BYTES
         self.frames = 0
 
     def append(self, samples: Samples) -> None:
@@ -44,7 +45,7 @@ class FloatWav:
 
     @property
     def _end(self) -> int:
-        return _HEADER.size + self.frames * _SAMPLE_BYTES
+        return _HEADER.size + self.frames * self._frame_bytes
 
     def _write(self, position: int, data: bytes) -> None:
         self._file.seek(position)
@@ -52,14 +53,14 @@ class FloatWav:
             data = data[self._file.write(data) :]
 
     def _header(self) -> bytes:
-        sizes = (self._end - 8, self.frames * _SAMPLE_BYTES, self.frames)
+        sizes = (self._end - 8, self.frames * self._frame_bytes, self.frames)
         is_long = sizes[0] > _MAX_RIFF_BYTES
         riff_bytes, data_bytes, frames = [_MAX_RIFF_BYTES] * 3 if is_long else sizes
-        byte_rate = self._rate * _SAMPLE_BYTES
+        layout = self._channels, self._rate, self._rate * self._frame_bytes
         return _HEADER.pack(
             *(b"RF64" if is_long else b"RIFF", riff_bytes, b"WAVE"),
             *(b"ds64" if is_long else b"JUNK", 28, *sizes, 0),
-            *(b"fmt ", 18, 3, 1, self._rate, byte_rate, _SAMPLE_BYTES, 32, 0),
+            *(b"fmt ", 18, 3, *layout, self._frame_bytes, 32, 0),
             *(b"fact", 4, frames),
             *(b"data", data_bytes),
         )
@@ -68,14 +69,16 @@ class FloatWav:
 class Recorder:
     """The three files end up equally long, with `out` moved back by the latency."""
 
-    def __init__(self, folder: Path, rate: int, latency_samples: int) -> None:
+    def __init__(
+        self, folder: Path, rate: int, latency_samples: int, far_channels: int = 1
+    ) -> None:
         self._folder, self._rate, self._to_skip = folder, rate, latency_samples
         self._waiting: deque[tuple[Samples, Samples, Samples]] = deque()
         self._files: list[FloatWav] = []
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            for name in NAMES:
-                self._files.append(FloatWav(folder / name, rate))
+            for name, channels in zip(NAMES, (far_channels, 1, 1), strict=True):
+                self._files.append(FloatWav(folder / name, rate, channels))
                 self._files[-1].append(np.zeros(0, np.float32))
         except OSError as error:
             with suppress(OSError):

@@ -9,16 +9,15 @@ from pathlib import Path
 from time import monotonic
 from typing import Any, Self
 
-import numpy as np
-
 from echocancel.canceller import EchoCanceller
 from echocancel.errors import EchoCancelError, check_number
 from echocancel.files.reader import AudioReader, StrPath
 from echocancel.live import limits, recorder, streams, wiring
-from echocancel.live.blocks import Samples
-from echocancel.live.devices import DeviceName
+from echocancel.live.blocks import Samples, silence
+from echocancel.live.devices import DeviceName, Port
 from echocancel.live.engine import Engine
 from echocancel.live.player import Player
+from echocancel.live.ports import choose_ports
 from echocancel.live.status import LiveStatus
 
 _TICK_S = 0.05
@@ -28,7 +27,9 @@ _FILES_DEADLINE_S = 1.0
 class LiveSession:
     """Cancels the far end's echo from a microphone, for the length of a `with` block.
 
-    A device is a number or a name from `echocancel devices`, or words of a name.
+    A device is a number or a name from `echocancel devices`, or words of a name. A
+    stereo far end is played, cancelled and recorded in stereo, unless the speaker is
+    mono.
 
     Args:
         mic: the input to clean; the default input if not given.
@@ -72,11 +73,11 @@ class LiveSession:
             raise EchoCancelError(f"on_clean must be a function, not {on_clean!r}")
         self._play = _optional_path("play", play)
         self._record = _optional_path("record", record)
-        if self._play:
-            _check_play(self._play, self._record)
+        stereo = self._play is not None and _check_play(self._play, self._record) == 2
         self._seconds, self._duplex = seconds, duplex
-        self._ports = wiring.choose_ports(mic, speaker, far_in, clean_out)
-        self.canceller = _warmed_up(EchoCanceller(self._ports.mic.rate, **options))
+        self._ports = choose_ports(mic, speaker, far_in, clean_out, stereo)
+        self.canceller = EchoCanceller(self._ports.mic.rate, **options)
+        _warm_up(self.canceller, self._ports.far_channels)
         self._engine = Engine(self.canceller, block_ms)
         self._engine.on_clean = on_clean
         if seconds is not None:
@@ -144,6 +145,12 @@ class LiveSession:
             stats=self.canceller.stats,
         )
 
+    @property
+    def devices(self) -> dict[str, str]:
+        """The device chosen for each of mic, speaker, far_in and clean_out in use."""
+        roles = vars(self._ports).items()
+        return {role: str(it.device) for role, it in roles if isinstance(it, Port)}
+
     def _start(self) -> None:
         engine, ports = self._engine, self._ports
         if ports.speaker and not ports.far_in:
@@ -151,7 +158,8 @@ class LiveSession:
             if self._play:
                 reader = self._resources.enter_context(AudioReader(self._play))
             rate, repeat = ports.speaker.rate, self._seconds is not None
-            self._player = Player(reader, rate, engine.block_frames(rate), repeat)
+            frames = engine.block_frames(rate)
+            self._player = Player(reader, rate, frames, repeat, ports.far_channels)
             self._resources.callback(self._player.close)
             self._run_beside(self._player.run)
         self._streams = wiring.wire(engine, ports, self._player, self._duplex)
@@ -161,7 +169,10 @@ class LiveSession:
         # Last, so that a mistake in anything else leaves earlier recordings alone.
         if self._record:
             engine.recorder = recorder.Recorder(
-                self._record, self.canceller.rate, self.canceller.latency_samples
+                self._record,
+                self.canceller.rate,
+                self.canceller.latency_samples,
+                ports.far_channels,
             )
             self._run_beside(engine.recorder.run)
         for stream in self._streams:
@@ -235,7 +246,8 @@ def _optional_path(name: str, value: object) -> Path | None:
     return Path(value)
 
 
-def _check_play(play: Path, record: Path | None) -> None:
+def _check_play(play: Path, record: Path | None) -> int:
+    """Refuse the file now, and not after compiling. Returns its channel count."""
     for name in recorder.NAMES if play.exists() else ():
         if record and (record / name).exists() and play.samefile(record / name):
             raise EchoCancelError(
@@ -243,15 +255,15 @@ def _check_play(play: Path, record: Path | None) -> None:
                 "record to another folder"
             )
     try:
-        AudioReader(play).close()  # refuse it now, and not after compiling
+        with AudioReader(play) as reader:
+            return reader.channels
     except EchoCancelError as error:  # only `process` has flags for headerless files
         advice = re.sub(r"give --raw-.*", "convert it to WAV", str(error))
         raise EchoCancelError(advice) from None
 
 
-def _warmed_up(canceller: EchoCanceller) -> EchoCanceller:
+def _warm_up(canceller: EchoCanceller, far_channels: int) -> None:
     """Leave nothing for the first callback to compile or load."""
-    silence = np.zeros(canceller.rate // 2, np.float32)
-    canceller.process(far=silence, mic=silence)
+    frames = canceller.rate // 2
+    canceller.process(far=silence(frames, far_channels), mic=silence(frames, 1))
     canceller.reset()
-    return canceller

@@ -60,7 +60,7 @@ class Gauges:
         self.cpu_load = 0.0
 
     def add_audio(self, far: Samples, mic: Samples, out: Samples) -> None:
-        power = np.array([far @ far, mic @ mic, out @ out]) / len(mic)
+        power = np.array([np.vdot(each, each) / each.size for each in (far, mic, out)])
         if math.isfinite(power.sum()):
             self._recent_power += self._step * (power - self._recent_power)
             self._total_power += power

@@ -1,6 +1,6 @@
 """What happens around echocancel on the virtual card. `test_live_card.py` judges it.
 
-    scripts/virtual-card python tests/live_scenes.py SCENE VARIANT
+    scripts/virtual-card python tests/live/live_scenes.py SCENE VARIANT
 
 Each scene leaves its evidence in the current folder. Scenes count time in samples,
 because the card's clock slows down on a busy machine.
@@ -117,6 +117,33 @@ def no_duplex(mode):
     return try_it(mode, "--no-duplex")
 
 
+def stereo_song():
+    """A talker on each side, who overlap."""
+    sides = far_speech(RATE)[: 6 * RATE], np.resize(near_speech(RATE), 6 * RATE)
+    return np.column_stack(sides).astype("f4")
+
+
+def stereo(mode):
+    """The left speaker feeds the mic. The right one takes a detour to it."""
+    import sounddevice
+
+    right = []
+
+    def detour(played, onward, *_):
+        right.append(played.copy())
+        onward[:] = -played / 2
+
+    soundfile.write("song.wav", stereo_song(), RATE, "FLOAT")
+    with sounddevice.Stream(
+        RATE, BLOCK, ("far_record", "near_end"), 1, callback=detour
+    ):
+        devices = ("--mic", "microphone", "--speaker", "loopback")
+        flags = ("--play", "song.wav", "--mode", mode, "--linear")
+        result = Live(*devices, *flags).finish()
+    soundfile.write("right.wav", np.concatenate(right), RATE, "FLOAT")
+    return result
+
+
 def call(mode, monitor=False):
     routes = ("--far-in", "far_record", "--clean-out", "clean_play")
     live = Live(*DEVICES[: 2 if monitor else 4], *routes, "--mode", mode).wait_for(0.01)
@@ -170,21 +197,39 @@ def agent(mode):
     return asdict(canceller.stats)
 
 
-def jumps(mode):
-    """The speaker's sound takes a detour, which changes its length twice."""
+def by_a_detour(echo_of, *flags):
+    """Run with a speaker whose echo is `echo_of` the blocks played so far."""
     import sounddevice
 
     blocks = []
 
     def detour(played, onward, *_):
         blocks.append(played.copy())
-        first = next((n for n, block in enumerate(blocks) if block.any()), len(blocks))
-        lag = (1, 35, 8)[np.searchsorted(JUMP_S, (len(blocks) - first) / 100)]
-        onward[:] = blocks[-min(lag, len(blocks))] / 2
+        onward[:] = echo_of(blocks)
 
     with sounddevice.Stream(RATE, BLOCK, ("far_record", "speaker"), 1, callback=detour):
-        flags = ("--mic", "microphone", "--speaker", "far_play", "--mode", mode)
-        return Live(*flags, "--linear", "--seconds", str(JUMP_S[1] + 5)).finish()
+        return Live("--mic", "microphone", "--speaker", "far_play", *flags).finish()
+
+
+def jumps(mode):
+    """The round trip changes its length twice."""
+
+    def echo_of(blocks):
+        first = next((n for n, block in enumerate(blocks) if block.any()), len(blocks))
+        lag = (1, 35, 8)[np.searchsorted(JUMP_S, (len(blocks) - first) / 100)]
+        return blocks[-min(lag, len(blocks))] / 2
+
+    seconds = str(JUMP_S[1] + 5)
+    return by_a_detour(echo_of, "--mode", mode, "--linear", "--seconds", seconds)
+
+
+def long_echo(mode):
+    """A second reflection comes 80 ms after the first."""
+
+    def echo_of(blocks):
+        return blocks[-1] / 2 + blocks[-min(9, len(blocks))] / 4
+
+    return by_a_detour(echo_of, "--mode", mode, "--seconds", "7")
 
 
 def stall(mode):

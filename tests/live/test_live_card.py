@@ -178,6 +178,16 @@ def test_a_played_file_ends_the_run_with_a_summary(run):
     )
     assert re.search(line, run.text("stderr"), re.MULTILINE)
     assert "\x1b" not in run.text("stderr")
+    assert "--mode room" not in run.text("stderr")
+
+
+@scenes("stereo", variants=["room"])
+def test_a_stereo_file_is_played_and_recorded_as_it_is(run):
+    song, right = live_scenes.stereo_song(), run.audio("right")
+    assert np.array_equal(run.audio("far")[: len(song)], song)
+    assert np.array_equal(right[find(song[:, 1], right) :][: len(song)], song[:, 1])
+    assert run.audio("mic").shape == run.audio("out").shape == (len(run.audio("far")),)
+    assert "--speaker is 1 'loopback' (JACK" in run.text("stderr")
 
 
 @scenes("agent")
@@ -191,6 +201,14 @@ def test_an_agents_pauses_show_as_starvation(run):
 def test_a_jump_in_the_round_trip_is_followed(run, jump_s):
     check_recovery(run, jump_s)
     assert len(run.audio("out")) == (JUMP_S[1] + 5) * RATE
+
+
+@scenes("long_echo", variants=["line"])
+def test_an_echo_too_long_for_line_mode_is_named(run):
+    *meter, warning = run.text("stderr").splitlines()
+    assert meter[-1].endswith("try --mode room")
+    assert "longer than line mode's filter" in warning
+    assert "--mode room" in warning
 
 
 @scenes("stall")
@@ -273,4 +291,4 @@ def test_a_mistake_is_named_and_costs_no_recording(run, flags, message):
 
 @scenes("manual", variants=["auto"])
 def test_the_manuals_examples_run(run):
-    assert run.result["blocks"] == 2
+    assert run.result["blocks"] == 1

@@ -1,6 +1,7 @@
 """Streams on separate clocks, simulated: the product's callbacks, and no device."""
 
 import heapq
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,8 +12,9 @@ from echocancel.evaluation.samples import far_speech
 from echocancel.live.bridge import Bridge
 from echocancel.live.devices import Device, Port
 from echocancel.live.engine import Engine
+from echocancel.live.ports import Ports
 from echocancel.live.varispeed import Varispeed
-from echocancel.live.wiring import Ports, wire
+from echocancel.live.wiring import wire
 
 BLOCK_S = 0.01
 MARGIN_S = 0.02
@@ -192,13 +194,43 @@ def test_lost_mic_audio_is_got_over_within_three_seconds(mode, rate, lost_s):
     assert erle_db(mic=mic[after], out=out[after]) > 30
 
 
+def port(direction, rate, channels):
+    return Port(Device(0, "", "", 2, 2, rate, False, False), direction, rate, channels)
+
+
+@pytest.mark.parametrize(
+    ("speaker_channels", "duplex"), [(2, True), (2, False), (6, True), (0, True)]
+)
+def test_a_stereo_input_reaches_speaker_and_canceller_unaltered(
+    speaker_channels, duplex
+):
+    given = []
+
+    def process(far, mic):
+        given.append(far)
+        return mic
+
+    engine = Engine(SimpleNamespace(rate=8000, process=process), 1000 * BLOCK_S)
+    mic, far_in = port("input", 8000, 1), port("input", 8000, 2)
+    speaker = port("output", 8000, speaker_channels) if speaker_channels else None
+    streams = wire(engine, Ports(mic, speaker, far_in, None, 2), None, duplex)
+    far = np.random.default_rng(0).uniform(0.1, 1, (2400, 2)).astype("f4")
+    played = np.ones((2400, speaker_channels), "f4")
+    sounds = {mic: np.zeros((2400, 1), "f4"), far_in: far, speaker: played}
+    for at in range(0, 2400, 80):
+        for stream in streams:
+            buffers = (sounds[each][at : at + 80] for each in stream.ports)
+            stream._callback(*buffers, 80, None, 0)
+            assert stream.error is None
+    for arrived in [np.concatenate(given), played[:, :2]][: 1 + bool(speaker)]:
+        sound = arrived[np.argmax(arrived[:, 0] > 0.05) :]
+        assert len(sound) > 1600
+        assert np.array_equal(sound, far[: len(sound)])
+    assert not played[:, 2:].any()
+
+
 @pytest.mark.parametrize("has_speaker", [True, False])
 def test_four_devices_at_four_rates(has_speaker):
-    def port(direction, rate, channels):
-        return Port(
-            Device(0, "", "", 2, 2, rate, False, False), direction, rate, channels
-        )
-
     mic, clean_out = port("input", 8000, 1), port("output", 16000, 2)
     far_in, speaker = port("input", 44100, 2), port("output", 48000, 2)
     engine = Engine(EchoCanceller(8000, suppress=False), 1000 * BLOCK_S)

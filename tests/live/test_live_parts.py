@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import threading
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -14,51 +15,20 @@ import soundfile
 from echocancel import EchoCancelError, LiveSession
 from echocancel.files.reader import AudioReader
 from echocancel.live import devices, portaudio, recorder
-from echocancel.live.devices import Device, Port, choose_format, find_device
+from echocancel.live.devices import Device, Port, choose_format
 from echocancel.live.player import Player
 from echocancel.live.status import Gauges
 from echocancel.live.streams import Stream
 from echocancel.live.wiring import can_share_a_stream
 
-WINDOWS = [
-    Device(0, "Microphone (USB)", "MME", 1, 0, 44100, True, False),
-    Device(1, "Microphone (USB) 2", "MME", 1, 0, 44100, False, False),
-    Device(2, "Speakers (USB)", "MME", 0, 2, 44100, False, True),
-    Device(3, "Microphone (USB)", "Windows WASAPI", 1, 0, 48000, False, False),
-    Device(4, "Speakers (USB)", "Windows WASAPI", 0, 2, 48000, False, False),
-]
-
-
-@pytest.mark.parametrize(
-    ("name", "direction", "index"),
-    [
-        (None, "input", 0),
-        (None, "output", 2),
-        (3, "input", 3),
-        (" 3", "input", 3),
-        ("microphone (usb)", "input", 0),
-        ("usb", "output", 2),
-        ("speak WASAPI", "output", 4),
-    ],
+MIC = Device(0, "Microphone (USB)", "MME", 1, 0, 44100, True, False)
+SPEAKERS = Device(2, "Speakers (USB)", "MME", 0, 2, 44100, False, True)
+# What release 0.1.0 recorded for the samples 0.5, -0.25 and 0.125 at 48 kHz.
+FORMER_RECORDING = bytes.fromhex(
+    "5249464662000000574156454a554e4b1c00000062000000000000000c00000000000000"
+    "030000000000000000000000666d7420120000000300010080bb000000ee020004002000"
+    "0000666163740400000003000000646174610c0000000000003f000080be0000003e"
 )
-def test_a_device_is_found(name, direction, index):
-    assert find_device(WINDOWS, name, direction, "mic").index == index
-
-
-@pytest.mark.parametrize(
-    ("name", "message"),
-    [
-        (None, "no default input device"),
-        (9, "no device matches 9"),
-        (-1, "no device matches -1"),
-        ("", "no device matches ''"),
-        ("speakers", "has no input"),
-        ("micro", "matches several devices"),
-    ],
-)
-def test_a_wrong_name_is_explained(name, message):
-    with pytest.raises(EchoCancelError, match=message):
-        find_device(WINDOWS[1:], name, "input", "mic")
 
 
 def test_a_device_opens_in_a_format_that_it_accepts(monkeypatch):
@@ -68,10 +38,10 @@ def test_a_device_opens_in_a_format_that_it_accepts(monkeypatch):
 
     card = SimpleNamespace(check_input_settings=check, PortAudioError=LookupError)
     monkeypatch.setattr(portaudio, "load", lambda: card)
-    port = choose_format(WINDOWS[0], "input", wish_hz=8000)
+    port = choose_format(MIC, "input", wish_hz=8000)
     assert (port.rate, port.channels) == (16000, 2)
     with pytest.raises(EchoCancelError, match=r"no input format \(Invalid sample rate"):
-        choose_format(WINDOWS[1], "input")
+        choose_format(replace(MIC, index=1), "input")
 
 
 @pytest.mark.parametrize(
@@ -91,7 +61,7 @@ def test_duplex_is_used_only_where_it_works(name, host_api, rate, shares):
 
 
 def test_a_stream_may_pause_while_it_starts_but_not_later():
-    stream = Stream([Port(WINDOWS[2], "output", 48000, 1)], lambda *_: None)
+    stream = Stream([Port(SPEAKERS, "output", 48000, 1)], lambda *_: None)
     for blocks, patience_s in ((3, 4), (100, 1)):
         for _ in range(blocks):
             stream._callback(np.zeros((480, 1)), 480, None, 0)
@@ -158,15 +128,32 @@ def test_wrong_arguments_are_refused_before_any_device_is_touched(options, messa
         LiveSession(**options)
 
 
-def test_a_file_is_played_as_a_card_can_play_it(tmp_path):
+@pytest.mark.parametrize(
+    ("channels", "start"), [(1, [0.5, 1, 0]), (2, [[0.25, 0.75], [1, 1], [0, 0]])]
+)
+def test_a_file_is_played_as_a_card_can_play_it(tmp_path, channels, start):
     sound = [[0.25, 0.75], [3, 3], [np.nan, 0]]
     soundfile.write(tmp_path / "a.wav", sound, 8000, "FLOAT")
     with AudioReader(tmp_path / "a.wav") as reader:
-        player = Player(reader, 8000, 80, repeat=False)
+        player = Player(reader, 8000, 80, repeat=False, channels=channels)
     blocks = []
     while not player.ended:
         blocks.append(player.pull(80, 0.0))
-    assert np.concatenate(blocks).tolist() == [0.5, 1] + [0] * (78 + 8000)
+    played = np.concatenate(blocks)
+    assert played[:3].tolist() == start
+    assert len(played) == 80 + 8000
+    assert not played[3:].any()
+
+
+def test_a_mono_recording_is_as_the_first_release_wrote_it(tmp_path):
+    samples = np.array([0.5, -0.25, 0.125], "f4")
+    recording = recorder.Recorder(tmp_path, 48000, 0)
+    recording.add(samples, samples, samples)
+    recording.run(lambda _: True)
+    for name in recorder.NAMES:
+        assert (tmp_path / name).read_bytes() == FORMER_RECORDING
+        with AudioReader(tmp_path / name) as reader:
+            assert reader.read(9)[:, 0].tolist() == samples.tolist()
 
 
 def test_recordings_are_aligned_and_equally_long(tmp_path):
@@ -189,15 +176,17 @@ def test_a_disk_that_falls_behind_does_not_fill_the_memory(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs sparse files")
-@pytest.mark.parametrize(("frames", "kind"), [(5, "WAV"), (2**30 + 5, "RF64")])
-def test_a_recording_is_valid_before_it_is_closed(tmp_path, frames, kind):
-    wav = recorder.FloatWav(tmp_path / "a.wav", 48000)
+@pytest.mark.parametrize("channels", [1, 2])
+@pytest.mark.parametrize(("samples", "kind"), [(6, "WAV"), (2**30 + 6, "RF64")])
+def test_a_recording_is_valid_before_it_is_closed(tmp_path, samples, kind, channels):
+    wav = recorder.FloatWav(tmp_path / "a.wav", 48000, channels)
+    frames, end = samples // channels, np.array([[0.5, 1], [-0.25, 0]])[:, :channels]
     wav.frames = frames
-    wav.append(np.array([0.5, -0.25]))
+    wav.append(end)
     with soundfile.SoundFile(tmp_path / "a.wav") as file:
         assert (file.format, file.frames) == (kind, frames + 2)
         file.seek(frames)
-        assert file.read().tolist() == [0.5, -0.25]
+        assert file.read(always_2d=True).tolist() == end.tolist()
     wav.close(0)
 
 
@@ -206,7 +195,7 @@ def test_gauges():
     for number in range(1000):
         gauges.add_audio(0 * block, block, block / 100)
         gauges.add_time(0.001 if number % 50 else 0.004)
-    gauges.add_audio(block, np.nan * block, block)
+    gauges.add_audio(np.c_[block, block], np.nan * block, block)
     assert gauges.levels_dbfs == pytest.approx([-120, -20, -60], abs=0.01)
     assert gauges.erle_db == pytest.approx(40, abs=0.01)
     assert gauges.callback_p99_ms == pytest.approx(4, abs=0.03)
