@@ -14,7 +14,13 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    models,
+    register_model,
+    type_callable,
+)
 from numpy.typing import DTypeLike, NDArray
 
 _VECTOR_BYTES = 32
@@ -82,16 +88,46 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.void(array, index, value), build) if fits else None
 
 
+def _splat(context: Any, builder: Any, lanes: Lanes, value: Any) -> Any:
+    empty, index = context.get_value_type(lanes)(ir.Undefined), ir.IntType(32)
+    first = builder.insert_element(empty, value, index(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(index, lanes.count)(None))
+
+
+@intrinsic
+def load_pair(_: Any, array: Any, index: Any) -> Any:
+    """The lanes at `array[index]`, and those right after them."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = _pointer(context, builder, signature, args)
+        pointers = first, builder.gep(first, [ir.IntType(32)(1)])
+        values = [builder.load(pointer, align=1) for pointer in pointers]
+        return context.make_tuple(builder, signature.return_type, values)
+
+    pair = types.UniTuple(Lanes(array.dtype), 2)
+    return (pair(array, index), build) if array.layout == "C" else None
+
+
+@intrinsic
+def store_pair(_: Any, array: Any, index: Any, pair: Any) -> Any:
+    """Write to where `load_pair` would read."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = _pointer(context, builder, signature, args)
+        for i, value in enumerate(cgutils.unpack_tuple(builder, args[2])):
+            builder.store(value, builder.gep(first, [ir.IntType(32)(i)]), align=1)
+
+    fits = array.layout == "C" and pair == types.UniTuple(Lanes(array.dtype), 2)
+    return (types.void(array, index, pair), build) if fits else None
+
+
 @intrinsic
 def splat(_: Any, value: Any) -> Any:
     """The same float in every lane."""
     lanes = Lanes(value)
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = context.get_value_type(lanes)(ir.Undefined)
-        for lane in range(lanes.count):
-            vector = builder.insert_element(vector, args[0], ir.IntType(32)(lane))
-        return vector
+        return _splat(context, builder, lanes, args[0])
 
     return lanes(value), build
 
@@ -111,16 +147,6 @@ def total(_: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def smaller(_: Any, left: Any, right: Any) -> Any:
-    """The lesser of each pair of lanes."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", *args), *args)
-
-    return left(left, right), build
-
-
-@intrinsic
 def root(_: Any, lanes: Any) -> Any:
     """The square root of each lane."""
 
@@ -134,23 +160,64 @@ def root(_: Any, lanes: Any) -> Any:
     return lanes(lanes), build
 
 
-def _define(instruction: str, *operators: Any) -> None:
+def _widened(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+    """The arguments, with each plain number put in every lane."""
+    lanes, widened = signature.return_type, []
+    for value, kind in zip(args, signature.args, strict=True):
+        if kind != lanes:
+            number = context.cast(builder, value, kind, lanes.dtype)
+            value = _splat(context, builder, lanes, number)
+        widened.append(value)
+    return widened
+
+
+def _common(*kinds: Any) -> Lanes | None:
+    """The one type of lanes among `kinds`, if all the others are numbers."""
+    others = {kind for kind in kinds if not isinstance(kind, types.Number)}
+    only = others.pop() if len(others) == 1 else None
+    return only if isinstance(only, Lanes) else None
+
+
+@intrinsic
+def if_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """Lane by lane, `then` where left < right. Any but one may be a plain number."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        args = _widened(context, builder, signature, args)
+        return builder.select(builder.fcmp_ordered("<", *args[:2]), *args[2:])
+
+    lanes = _common(left, right, then, otherwise)
+    return (lanes(left, right, then, otherwise), build) if lanes else None
+
+
+def _extreme(comparison: str) -> Any:
     @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
+    def choose(_: Any, left: Any, right: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            # Allows fused multiply-add, and no other change to the arithmetic.
-            return getattr(builder, instruction)(*args, flags=["contract"])
+            args = _widened(context, builder, signature, args)
+            return builder.select(builder.fcmp_ordered(comparison, *args), *args)
 
-        return left(left, right), build
+        lanes = _common(left, right)
+        return (lanes(left, right), build) if lanes else None
 
-    def choose(left, right):  # type: ignore[no-untyped-def]
-        # numba wants this signature to equal the lambda's, annotations included.
-        if isinstance(left, Lanes) and left == right:
-            return lambda left, right: apply(left, right)
-        return None
+    return choose
+
+
+smaller, larger = _extreme("<"), _extreme(">")
+
+
+def _define(instruction: str, *operators: Any) -> None:
+    """Arithmetic between lanes, or between lanes and a plain number."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        args = _widened(context, builder, signature, args)
+        # Allows fused multiply-add, and no other change to the arithmetic.
+        return getattr(builder, instruction)(*args, flags=["contract"])
 
     for each in operators:
-        overload(each)(choose)
+        type_callable(each)(lambda _: lambda left, right: _common(left, right))
+        for pair in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+            lower_builtin(each, *pair)(build)
 
 
 _define("fadd", operator.add, operator.iadd)

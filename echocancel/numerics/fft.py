@@ -1,0 +1,172 @@
+"""Real Fourier transforms in single precision, eight rows at a time, a row a lane.
+
+A call to NumPy's costs more than the few short transforms of a block do. Spectra here
+are planar, [row, real or imaginary, bin], and padded to whole lanes. A row's result
+does not depend on the rows beside it. Neither direction scales.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from echocancel.numerics.arrays import Singles
+from echocancel.numerics.jit import helper, inlined, kernel, pinned
+from echocancel.numerics.lanes import (
+    SINGLES,
+    aligned_zeros,
+    load_pair,
+    store_pair,
+)
+
+# A pass of radix p costs p products a point, so larger primes are not offered.
+_RADICES = (4, 2, 3, 5, 7, 11, 13)
+
+
+def _factors(size: int) -> list[int]:
+    factors = []
+    for radix in _RADICES:
+        while size % radix == 0:
+            factors.append(radix)
+            size //= radix
+    return factors if size == 1 else []
+
+
+def smooth_size(most: int) -> int:
+    """The largest size up to `most` whose multiples by 2 and 4 can be transformed."""
+    return next(size for size in range(most, 1, -1) if _factors(size))
+
+
+class _Plan(NamedTuple):
+    radices: NDArray[np.int64]
+    turns: Singles  # exp(-2πi·k / size), as [k, real or imaginary]
+    work: Singles
+
+
+class Fourier:
+    """Transforms of one even size. An instance serves one thread at a time."""
+
+    def __init__(self, size: int) -> None:
+        self.bins = size // 2 + 1
+        self.width = self.bins + -self.bins % SINGLES
+        turns = np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64)
+        self._plan = _Plan(
+            np.array(_factors(size // 2), np.int64),
+            turns.view(np.float32).reshape(size, 2),
+            aligned_zeros((2, self.bins, 2 * SINGLES), np.float32),
+        )
+
+    def new_spectra(self, *rows: int) -> Singles:
+        return aligned_zeros((*rows, 2, self.width), np.float32)
+
+    def forward(self, signals: Singles, spectra: Singles, rows: int) -> None:
+        """Fill the first `rows` of `spectra`."""
+        _transform(self._plan, signals, spectra, rows, False)
+
+    def inverse(self, spectra: Singles, signals: Singles, rows: int) -> None:
+        """Fill the first `rows` of `signals`, with `size` times the inverse."""
+        _transform(self._plan, signals, spectra, rows, True)
+
+
+@pinned
+@kernel
+def _transform(
+    plan: _Plan, signals: Singles, spectra: Singles, rows: int, inverse: bool
+) -> None:
+    """Even and odd samples are the two parts of a complex signal of half the size."""
+    half = len(plan.turns) // 2
+    for first in range(0, rows, SINGLES):
+        lanes, source, target = min(SINGLES, rows - first), plan.work[0], plan.work[1]
+        if lanes < SINGLES:  # leftovers would grow without bound
+            source[:] = 0
+        for lane in range(lanes):
+            if inverse:
+                real, imag = spectra[first + lane, 0], spectra[first + lane, 1]
+                for k in range(half + 1):
+                    source[k, lane], source[k, SINGLES + lane] = real[k], -imag[k]
+            else:
+                signal = signals[first + lane]
+                for k in range(half):
+                    source[k, lane] = signal[2 * k]
+                    source[k, SINGLES + lane] = signal[2 * k + 1]
+        if inverse:
+            source[0, SINGLES:] = source[half, SINGLES:] = 0
+            _untangle(source, plan.turns, 1.0)
+        done = 1
+        for radix in plan.radices:
+            if radix == 4:
+                _pass_of_four(source, target, plan.turns, done)
+            else:
+                _pass(source, target, plan.turns, done, radix)
+            source, target, done = target, source, done * radix
+        if not inverse:
+            store_pair(source, half, load_pair(source, 0))
+            _untangle(source, plan.turns, 0.5)
+        for lane in range(lanes):
+            if inverse:
+                signal = signals[first + lane]
+                for k in range(half):
+                    signal[2 * k] = source[k, lane]
+                    signal[2 * k + 1] = -source[k, SINGLES + lane]
+            else:
+                real, imag = spectra[first + lane, 0], spectra[first + lane, 1]
+                for k in range(half + 1):
+                    real[k], imag[k] = source[k, lane], source[k, SINGLES + lane]
+
+
+@helper
+def _turned(value: Any, turns: Singles, k: int) -> tuple[Any, Any]:
+    real, imag = turns[k, 0], turns[k, 1]
+    return value[0] * real - value[1] * imag, value[0] * imag + value[1] * real
+
+
+@helper
+def _untangle(points: Singles, turns: Singles, scale: float) -> None:
+    """Between a real signal's spectrum and that of its even and odd samples."""
+    half = len(points) - 1
+    for k in range(half // 2 + 1):
+        a, b = load_pair(points, k), load_pair(points, half - k)
+        real, imag = scale * (a[0] + b[0]), scale * (a[1] - b[1])
+        odd = _turned((scale * (a[1] + b[1]), scale * (b[0] - a[0])), turns, k)
+        store_pair(points, k, (real + odd[0], imag + odd[1]))
+        store_pair(points, half - k, (real - odd[0], odd[1] - imag))
+
+
+@inlined
+def _pass_of_four(source: Singles, target: Singles, turns: Singles, done: int) -> None:
+    """Stockham's step from transforms of length `done` to ones four times as long."""
+    quarter = len(turns) // 8
+    count = quarter // done
+    for k in range(done):
+        for i in range(count):
+            at, turn = 4 * k * count + i, 2 * k * count
+            a = load_pair(source, at)
+            b = _turned(load_pair(source, at + count), turns, turn)
+            c = _turned(load_pair(source, at + 2 * count), turns, 2 * turn)
+            d = _turned(load_pair(source, at + 3 * count), turns, 3 * turn)
+            p, q, r, s = a[0] + c[0], a[1] + c[1], b[0] + d[0], b[1] + d[1]
+            at = k * count + i
+            store_pair(target, at, (p + r, q + s))
+            store_pair(target, at + 2 * quarter, (p - r, q - s))
+            p, q, r, s = a[0] - c[0], a[1] - c[1], b[0] - d[0], b[1] - d[1]
+            store_pair(target, at + quarter, (p + s, q - r))
+            store_pair(target, at + 3 * quarter, (p - s, q + r))
+
+
+@inlined
+def _pass(
+    source: Singles, target: Singles, turns: Singles, done: int, radix: int
+) -> None:
+    """The same for any radix."""
+    size = len(turns)
+    count = size // (2 * done * radix)
+    for k in range(done * radix):
+        start = k % done * radix * count
+        for i in range(count):
+            (real, imag), turn = load_pair(source, start + i), 0
+            for j in range(1, radix):
+                turn += 2 * k * count
+                turn -= size * (turn >= size)
+                term = _turned(load_pair(source, start + j * count + i), turns, turn)
+                real, imag = real + term[0], imag + term[1]
+            store_pair(target, k * count + i, (real, imag))
