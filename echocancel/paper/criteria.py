@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from echocancel.numerics.jit import helper
 from echocancel.paper.settings import Criterion, Settings
 
-_OUTLIER_POWER_RATIO = 25.0
+OUTLIER_POWER_RATIO = 25.0
 _NOISE_MEMORY = 0.9
 _NOISE_FLOOR = 1e-12
 
@@ -55,7 +55,7 @@ def power_weight(error_power: float, noise_power: float) -> float:
 
     Near-end talk then weighs itself out, with no double-talk detector.
     """
-    if error_power > _OUTLIER_POWER_RATIO * noise_power:
+    if error_power > OUTLIER_POWER_RATIO * noise_power:
         return 1 / error_power
     return 1 / (noise_power + error_power / 4)
 
@@ -63,7 +63,7 @@ def power_weight(error_power: float, noise_power: float) -> float:
 @helper
 def track_noise_power(error_power: float, noise_power: float) -> float:
     """The next noise power. It cannot rise from zero, so callers keep a floor on it."""
-    clipped = min(error_power, _OUTLIER_POWER_RATIO * noise_power)
+    clipped = min(error_power, OUTLIER_POWER_RATIO * noise_power)
     return _NOISE_MEMORY * noise_power + (1 - _NOISE_MEMORY) * clipped
 
 

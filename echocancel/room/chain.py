@@ -5,13 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from echocancel.numerics.arrays import Floats
+from echocancel.limits import MAX_DELAY_MS
+from echocancel.numerics.arrays import Floats, Singles
 from echocancel.room.drift import DriftTracker
+from echocancel.room.far_end import FarEnd
 from echocancel.room.filter import RoomFilter
-from echocancel.room.filterbank import Filterbank, Synthesis
-from echocancel.room.state import HOP_MS
+from echocancel.room.filterbank import HOP_MS, MAX_FRAMES, Filterbank
+from echocancel.room.state import LOGGED_FRAMES
 from echocancel.room.suppressor import Suppressor
-from echocancel.stages import delay
+from echocancel.stages import correlator
 from echocancel.stages.chain import PERIOD_MS, Chain, Settings
 from echocancel.stages.history import History
 from echocancel.stages.resample import Resampler
@@ -23,25 +25,41 @@ _LOOKAHEAD_MS = 3
 # The tap at which the strongest echo is put, and those to which it may stray.
 _EARLIEST_TAP, _HOME_TAP, _LATEST_TAP = 2, 4, 8
 _PERIODS_TO_SETTLE = 2
+_ENERGY_DECAY = 0.3  # a period: a pause after a word is no failure
+_REPLAY_SPEED = 12  # old frames learned from, for each new one
+_LOST_SHARE = 0.75  # of the mic's energy: a filter that leaves more is worth little
+_TRACKER_REACH_SAMPLES = 8  # it ignores the top of the band, so a short filter will do
 
 
 class RoomChain(Chain):
+    """`process` takes the far end as (frames,) or (2, frames)."""
+
     def __init__(self, settings: Settings) -> None:
         rate = settings.rate
         self._bank = bank = Filterbank(rate)
         period = _PERIOD_FRAMES * bank.hop
         taps = _HOME_TAP + math.ceil(settings.tail_ms / HOP_MS)
-        super().__init__(settings, period, taps * bank.hop + bank.size)
+        span = (LOGGED_FRAMES + taps) * bank.hop + bank.size
+        super().__init__(settings, period, span)
+        longest = rate * MAX_DELAY_MS // 1000
+        self._far_end = FarEnd(self._far, longest + period + span, period)
         self._lookahead = rate * _LOOKAHEAD_MS // 1000
         self.latency_samples = bank.size - 1 + self._lookahead
         self._filter = RoomFilter(bank.bands, rate / bank.size, taps)
         self._suppressor = Suppressor(bank.bands, settings.strength)
         self._drift = DriftTracker(rate, bank.hop, _PERIOD_FRAMES)
-        self._far_down = Resampler(rate, delay.RATE_HZ, period)
-        self._mic_down = Resampler(rate, delay.RATE_HZ, period)
-        self._mic_past = History(2 * period, period)
-        self._synthesis = Synthesis(bank, period)
-        self._periods_placed: int | None = None
+        self._far_down, self._mic_down = (
+            Resampler(rate, correlator.RATE_HZ, period, _TRACKER_REACH_SAMPLES)
+            for _ in range(2)
+        )
+        self._mic_past = History(2 * period + span, 2 * period)
+        # A frame's last sample is due at once, so the others reach into the next hop.
+        self._out = np.zeros(period + bank.hop - 1)
+        self._energies = np.zeros(2)
+        self._peak_tap: int | None = None
+        self._calm_since = 0  # periods
+        # Frames yet to be replayed, and how many of the last ones are to be learned.
+        self._behind = self._unlearned = 0
         self._place_window()
 
     @property
@@ -57,55 +75,103 @@ class RoomChain(Chain):
         lag = self._drift.offset_samples - self._lookahead
         return self._bank.impulse_response(self._filter.weights, lag)
 
+    def _take_far(self, far: Floats) -> None:
+        self._far_end.append(far)
+
     def _cancel(self, mic: Floats, at: int, adapt: bool) -> None:
         count, hop = len(mic), self._bank.hop
-        part = slice(at, at + count)
         self._mic_past.append(mic)
-        self._mic[part] = mic
-        self._cancel_frames(at // hop, (at + count) // hop, (at + count) % hop, adapt)
-        out = self._out[part]
-        out[:] = self._synthesis.signal.read(self._far.end - count - hop + 1, count)
+        if at == 0:
+            self._out[: hop - 1] = self._out[self._period_samples :]
+        first, stop = at // hop, (at + count) // hop
+        while self._behind and first < stop:
+            ago = at + count - (first + 1) * hop
+            self._catch_up(ago + hop, self._drift.offsets[first], adapt)
+            self._cancel_frames(first, first + 1, ago, adapt and not self._behind)
+            first += 1
+        if first < stop:
+            self._cancel_frames(first, stop, (at + count) % hop, adapt)
         late_mic = self._mic_past.latest(count, self.latency_samples)
-        self._guard.process(late_mic, out, self._no_echo)
+        self._guard.process(late_mic, self._out[at : at + count], self._no_echo)
 
-    def _cancel_frames(self, first: int, stop: int, spare: int, adapt: bool) -> None:
-        """The period's frames `first` to `stop`, which ended `spare` samples ago."""
-        if first == stop:
-            return
-        far, mic = self._bank.analyse(
-            self._far.before(self._far.end - spare),
-            self._mic_past.before(self._far.end - spare - self._lookahead),
-            self._drift.offsets[first:stop],
+    def _analyse(self, ago_samples: int, offsets: Floats) -> Singles:
+        mic = self._mic_past.before(self._mic_past.end - ago_samples - self._lookahead)
+        return self._bank.analyse(mic, *self._far_end.until(ago_samples), offsets)
+
+    def _cancel_frames(self, first: int, stop: int, ago: int, learn: bool) -> None:
+        """The period's frames `first` to `stop`, which ended `ago` samples ago."""
+        spectra, hop = (
+            self._analyse(ago, self._drift.offsets[first:stop]),
+            self._bank.hop,
         )
-        out, doubt = self._filter.process(far, mic, adapt)
+        results = self._filter.process(spectra, learn)
+        out = np.ascontiguousarray(results[:, :2])
         if self._settings.suppress:
-            out = self._suppressor.process(far[0], mic, out, doubt, self._heard)
-        self._synthesis.add(out)
+            n = self._bank.bands
+            far, mic, error = (
+                np.ascontiguousarray(x[:, 0, :n] + 1j * x[:, 1, :n])
+                for x in (spectra[:, 4], spectra[:, 0], out)
+            )
+            doubt = results[:, 4, :n].copy()
+            clean = self._suppressor.process(far, mic, error, doubt, self._heard)
+            out[:, 0, :n], out[:, 1, :n] = clean.real, clean.imag
+        self._bank.synthesise(
+            out, self._out[(first + 1) * hop - 1 : (stop + 1) * hop - 1]
+        )
+
+    def _catch_up(self, ago: int, offset: float, adapt: bool) -> None:
+        """Replay some of the frames up to `ago` samples ago, as one more comes in."""
+        priming = self._behind - self._unlearned
+        count = min(priming or self._behind, _REPLAY_SPEED * (2 if priming else 1))
+        ages = (self._behind - 1 - np.arange(count)) * self._bank.hop
+        offsets = np.clip(offset - self._drift.drift * ages, 0, self._drift.max_samples)
+        spectra = self._analyse(ago + int(ages[-1]), offsets)
+        self._filter.replay(spectra, adapt and not priming)
+        self._behind -= count
+        self._unlearned = min(self._unlearned, self._behind)
+        if self._behind:
+            self._behind, self._unlearned = self._behind + 1, self._unlearned + 1
 
     def _end_period(self, adapt: bool) -> None:
-        count = self._period_samples
-        aligned = self._far.latest(count, round(self._drift.offset_samples))
-        late_mic = self._mic_past.latest(count, self.latency_samples)
+        count, far_end = self._period_samples, self._far_end
+        energies = self._filter.take_energies()
+        error_share = float(energies[0] / energies[1])
+        self._energies = energies + _ENERGY_DECAY * self._energies
         self._meter.update(
-            aligned, late_mic, self._out, self._filter.take_error_share()
+            far_end.period(round(self._drift.offset_samples)),
+            self._mic_past.latest(count, self.latency_samples),
+            self._out[:count],
+            error_share,
         )
+        failing = self._energies[0] > _LOST_SHARE * self._energies[1]
         self._tracker.update(
-            self._far_down.process(self._far.latest(count)),
-            self._mic_down.process(self._mic),
+            self._far_down.process(far_end.period()),
+            self._mic_down.process(self._mic_past.latest(count)),
             self._meter.cancelling,
+            guess=adapt and failing and (self._filter.faded or not self._heard),
         )
         timing = self._filter.take_timing(self._bank.radians)
-        settled = (self._periods_placed or 0) >= _PERIODS_TO_SETTLE
+        settled = self._peak_tap is not None and self._calm_since >= _PERIODS_TO_SETTLE
         self._drift.end_period(timing if settled and adapt else None)
-        if self._periods_placed is not None:
-            self._periods_placed += 1
+        self._calm_since += 1
+        lost = self._filter.take_alarm() and failing
+        lost |= self._tracker.guessed and self._filter.faded
         if adapt:
-            self._place_window()
+            far_end.end_period()
+            widens = far_end.stereo and self._filter.channels == 1
+            if widens:
+                self._filter.add_side()
+            if self._place_window() or widens:
+                self._prime()
+                self._start_over()
+            elif lost and self._calm_since > _PERIODS_TO_SETTLE:
+                self._start_over()
         self._take_stock(self._filter.path_changes)
 
-    def _place_window(self) -> None:
+    def _place_window(self) -> bool:
+        """Put the strongest echo near its tap. True if anything had to change."""
         if (lag_ms := self._lag_ms) is None or lag_ms < 0:
-            return
+            return False
         hop, offset = self._bank.hop, self._drift.offset_samples
         tap = (lag_ms * self._settings.rate / 1000 + self._lookahead - offset) / hop
         lag_frames = tap + offset / hop
@@ -114,12 +180,26 @@ class RoomChain(Chain):
         frames = max(round(wanted - offset / hop), -int(offset // hop))
         stays = not frames or _EARLIEST_TAP <= tap <= _LATEST_TAP
         by_hand = self._settings.delay_ms is not None
-        if self._periods_placed is not None and (stays or by_hand):
-            return
-        same_path = self._periods_placed is None and tap < self._filter.taps
+        if self._peak_tap is not None and (stays or by_hand):
+            return False
+        if self._peak_tap is not None or tap >= self._filter.taps:
+            self._filter.count_change()
         self._drift.shift(frames * hop)
-        past = self._far.before(self._far.end)
-        offsets = np.full(self._filter.taps, self._drift.offset_samples)
-        far, _ = self._bank.analyse(past, past, offsets)
-        self._filter.move(frames, far[0], round(tap - frames), same_path)
-        self._periods_placed = 0
+        self._filter.shift(frames)
+        self._peak_tap = round(tap - frames)
+        if by_hand:
+            self._filter.reopen(self._peak_tap)
+        return True
+
+    def _prime(self) -> None:
+        """Give the filter the far end's past as the window now sees it."""
+        for left in range(self._filter.taps, 0, -MAX_FRAMES):
+            offsets = np.full(min(left, MAX_FRAMES), self._drift.offset_samples)
+            ago = (left - len(offsets)) * self._bank.hop
+            self._filter.prime(self._analyse(ago, offsets))
+
+    def _start_over(self) -> None:
+        """Learn as a fresh filter would have, had it been there when trouble began."""
+        self._filter.reopen(self._peak_tap)
+        self._unlearned, self._calm_since = self._filter.troubled_frames, 0
+        self._behind = self._unlearned + self._filter.taps

@@ -20,7 +20,7 @@ class DriftTracker:
     def __init__(self, rate: int, hop: int, period_frames: int) -> None:
         self._frame_ends = hop * np.arange(1.0, period_frames + 1)
         self._period = hop * period_frames
-        self._max_samples = rate * MAX_DELAY_MS / 1000
+        self.max_samples = rate * MAX_DELAY_MS / 1000
         self._slip_variance = (_EXPECTED_SLIP_S * rate) ** 2
         self._variance = _EXPECTED_DRIFT**2
         self.drift = 0.0
@@ -37,10 +37,10 @@ class DriftTracker:
 
     def shift(self, samples: float) -> None:
         self.offset_samples = min(
-            max(self.offset_samples + samples, 0), self._max_samples
+            max(self.offset_samples + samples, 0), self.max_samples
         )
         moving = self.offset_samples + self.drift * self._frame_ends
-        self.offsets = np.minimum(np.maximum(moving, 0), self._max_samples)
+        self.offsets = np.minimum(np.maximum(moving, 0), self.max_samples)
 
     def _learn(self, applied: float, timing: Timing) -> float:
         """Correct the drift, and return the correction to the delay."""

@@ -1,56 +1,74 @@
 """A short-time Fourier transform, four times oversampled, and its inverse."""
 
 import math
-from typing import cast
 
 import numpy as np
+from numpy.typing import NDArray
 
-from echocancel.numerics.arrays import Floats, Singles, Spectra
-from echocancel.numerics.jit import kernel
-from echocancel.room.state import DISTORTIONS, HOP_MS, distort
-from echocancel.stages.history import History
+from echocancel.numerics.arrays import Floats, Singles
+from echocancel.numerics.fft import Fourier, smooth_size
+from echocancel.numerics.jit import kernel, pinned
+from echocancel.numerics.lanes import SINGLES, load, store
 
+HOP_MS = 4
 OVERLAP = 4
+MAX_FRAMES = 32  # in one call
+# A frame's spectra. NOW is the far end without the echo's delay. EVEN and ODD are what
+# a speaker adds to MID in harmonics. SIDE is there in stereo only.
+MIC, NOW, EVEN, ODD, MID, SIDE = range(6)
 # Puts nearly all of the window's energy within the band that a hop can sample. The rest
 # is aliasing, which no filter within one band can cancel.
 _KAISER_BETA = 5.8
 
 
 class Filterbank:
+    """Spectra are planar, as in `numerics.fft`, and last until the next call."""
+
     def __init__(self, rate: int) -> None:
-        self.hop = round(rate * HOP_MS / 1000)
+        self.hop = smooth_size(round(rate * HOP_MS / 1000))
         self.size = OVERLAP * self.hop
-        self.bands = self.size // 2 + 1
+        self._fourier = Fourier(self.size)
+        self.bands, self.width = self._fourier.bins, self._fourier.width
         self.radians = 2 * np.pi * np.arange(self.bands) / self.size
         """Of each band's centre, a sample."""
         window = np.kaiser(self.size, _KAISER_BETA)
         overlapped = (window**2).reshape(OVERLAP, -1).sum(axis=0)
         # Scaled so that a sound has the same spectrum at any rate.
         self._analysis = window / window.sum()
-        self._forward_window = self._analysis * self.size
-        self.synthesis = window * window.sum() / np.tile(overlapped, OVERLAP)
+        self._synthesis = window * window.mean() / np.tile(overlapped, OVERLAP)
+        self._frames = np.zeros((MAX_FRAMES * (SIDE + 1), self.size), np.float32)
+        self._spectra = self._fourier.new_spectra(len(self._frames))
+        self._unfinished = np.zeros(self.size)
 
     def analyse(
-        self, far: Floats, mic: Floats, late_samples: Floats
-    ) -> tuple[Spectra, Spectra]:
-        """Spectra of both signals' last frames, one for each delay of the far end.
+        self, mic: Floats, mid: Floats, side: Floats, late_samples: Floats
+    ) -> Singles:
+        """[frame, signal] of the signals' last frames, one for each far-end delay.
 
-        The far end's are [signal, frame, band], for each output of `distort`.
+        For a mono far end, `side` is empty.
         """
-        cut = np.empty((DISTORTIONS + 2, len(late_samples), self.size), np.float32)
-        _cut(far, mic, self._forward_window, late_samples, cut)
-        # With its default norm, NumPy converts to double precision and back.
-        spectra = cast(Spectra, np.fft.rfft(cut, norm="forward"))
-        _turn(spectra[:-1], late_samples)
-        return spectra[:-1], spectra[-1]
+        signals = SIDE + (len(side) > 0)
+        rows = len(late_samples) * signals
+        _cut(mic, mid, side, self._analysis, late_samples, self._frames)
+        self._fourier.forward(self._frames, self._spectra, rows)
+        spectra = self._spectra[:rows].reshape(-1, signals, 2, self.width)
+        _turn(spectra, late_samples, self.size)
+        return spectra
 
-    def impulse_response(self, weights: Spectra, lag_samples: float) -> Floats:
+    def synthesise(self, spectra: Singles, out: Floats) -> None:
+        """Overlap-add. Each spectrum completes one more hop of `out`."""
+        self._fourier.inverse(spectra, self._frames, len(spectra))
+        _overlap_add(self._frames, self._synthesis, self._unfinished, out)
+
+    def impulse_response(
+        self, weights: NDArray[np.complex64], lag_samples: float
+    ) -> Floats:
         """The time-domain filter that `weights` [tap, band] amount to, from lag 0."""
         whole = round(lag_samples)
         turn = np.exp(-1j * (lag_samples - whole) * self.radians)
         # Each tap is a circular filter, seen through the overlap of the two windows.
         circular = np.tile(np.fft.irfft(weights * turn, self.size), 2)[:, 1:]
-        overlap = np.correlate(self.synthesis, self._analysis, "full") / self.hop
+        overlap = OVERLAP * np.correlate(self._synthesis, self._analysis, "full")
         path = np.zeros(len(weights) * self.hop + 2 * self.size)
         for tap, response in enumerate(circular * overlap):
             path[tap * self.hop :][: len(response)] += response
@@ -58,64 +76,69 @@ class Filterbank:
         return np.pad(path, (start, 0)) if start > 0 else path[-start:]
 
 
+@pinned
 @kernel
 def _cut(
-    far: Floats, mic: Floats, window: Floats, late_samples: Floats, out: Singles
+    mic: Floats,
+    mid: Floats,
+    side: Floats,
+    window: Floats,
+    late_samples: Floats,
+    out: Singles,
 ) -> None:
     """Window the frames, delaying the far end's by whole samples."""
-    size = len(window)
+    size, signals = len(window), SIDE + (len(side) > 0)
     for frame in range(len(late_samples)):
         back = size + (len(late_samples) - 1 - frame) * (size // OVERLAP)
-        far_frame = far[len(far) - back - round(late_samples[frame]) :]
-        mic_frame = mic[len(mic) - back :]
-        plain, even, odd, heard = (
-            out[0, frame],
-            out[1, frame],
-            out[2, frame],
-            out[3, frame],
-        )
-        for n in range(size):
-            x, y, z = distort(far_frame[n])
-            plain[n], even[n], odd[n] = x * window[n], y * window[n], z * window[n]
-            heard[n] = mic_frame[n] * window[n]
+        late = back + round(late_samples[frame])
+        for signal in range(signals):
+            source = mic if signal == MIC else side if signal == SIDE else mid
+            samples = source[len(source) - (back if signal <= NOW else late) :]
+            row = out[frame * signals + signal]
+            for n in range(size):
+                x = samples[n]
+                x = abs(x) if signal == EVEN else x
+                row[n] = window[n] * (4 * x * min(abs(x), 1.0) if signal == ODD else x)
 
 
+@pinned
 @kernel
-def _turn(spectra: Spectra, late_samples: Floats) -> None:
+def _turn(spectra: Singles, late_samples: Floats, size: int) -> None:
     """Delay each frame by the fraction of a sample that `_cut` left."""
-    signals, frames, bands = spectra.shape
-    for frame in range(frames):
-        angle = (
-            math.pi * (round(late_samples[frame]) - late_samples[frame]) / (bands - 1)
+    for frame in range(len(spectra)):
+        angle = 2 * math.pi * (round(late_samples[frame]) - late_samples[frame]) / size
+        # The first lanes' turns are spelled out in a spectrum, which is then restored.
+        own, step, turn = (
+            spectra[frame, MID],
+            complex(math.cos(angle), math.sin(angle)),
+            1 + 0j,
         )
-        step, turn = complex(math.cos(angle), math.sin(angle)), 1 + 0j
-        for band in range(bands):
-            for signal in range(signals):
-                spectra[signal, frame, band] *= turn
-            turn *= step
+        saved = load(own, 0), load(own, 1)
+        for band in range(SINGLES):
+            own[0, band], own[1, band], turn = turn.real, turn.imag, turn * step
+        cos, sin = load(own, 0), load(own, 1)
+        store(own, 0, saved[0])
+        store(own, 1, saved[1])
+        for band in range(0, spectra.shape[3], SINGLES):
+            for signal in range(EVEN, spectra.shape[1]):
+                own = spectra[frame, signal]
+                real, imag = load(own, (0, band)), load(own, (1, band))
+                store(own, (0, band), real * cos - imag * sin)
+                store(own, (1, band), real * sin + imag * cos)
+            cos, sin = (
+                cos * turn.real - sin * turn.imag,
+                cos * turn.imag + sin * turn.real,
+            )
 
 
-class Synthesis:
-    """Overlap-add. Each spectrum completes one more hop of `signal`."""
-
-    def __init__(self, bank: Filterbank, max_block_samples: int) -> None:
-        self._bank = bank
-        self._unfinished = np.zeros(bank.size)
-        self.signal = History(bank.size, max_block_samples + bank.hop)
-
-    def add(self, spectra: Spectra) -> None:
-        frames = cast(Singles, np.fft.irfft(spectra))
-        finished = np.empty(len(frames) * self._bank.hop)
-        _overlap_add(frames, self._bank.synthesis, self._unfinished, finished)
-        self.signal.append(finished)
-
-
+@pinned
 @kernel
 def _overlap_add(frames: Singles, window: Floats, sums: Floats, out: Floats) -> None:
     size, hop = len(window), len(window) // OVERLAP
-    for index in range(len(frames)):
+    for index in range(len(out) // hop):
         frame, finished = frames[index], out[index * hop :]
         for n in range(hop):
             finished[n] = sums[n] + frame[n] * window[n]
-        for n in range(hop, size):
-            sums[n - hop] = sums[n] + frame[n] * window[n]
+        later, rest, shape = sums[hop:], frame[hop:], window[hop:]
+        for n in range(size - hop):
+            sums[n] = later[n] + rest[n] * shape[n]

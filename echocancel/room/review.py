@@ -11,20 +11,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from echocancel.numerics.arrays import Floats, Singles
+from echocancel.numerics.arrays import Singles
 from echocancel.numerics.jit import helper, inlined, kernel, pinned
 from echocancel.numerics.lanes import (
     aligned_zeros,
     load,
+    load_pair,
     root,
     smaller,
     splat,
     store,
+    store_pair,
     total,
 )
 from echocancel.room import subband_rls as rls
-from echocancel.room.state import FIRST_TAP, REVIEW_FRAMES, RoomState
-from echocancel.room.subband_rls import BANDS, get, put
+from echocancel.room.state import (
+    AGREEMENT,
+    ECHO_ENERGY,
+    ERROR_ENERGY,
+    FAR_PEAK,
+    FAR_POWER,
+    FIRST_TAP,
+    REVIEW_FRAMES,
+    TREND_ENERGY,
+    RoomState,
+)
 
 USUAL_AGILITY = 3e-4
 TREND_DECAY = 0.7
@@ -41,134 +52,117 @@ _SHRINKAGE = 3e-3  # μ, as a share of the norm of the band's weights
 _USUAL_AGREEMENT = 0.1
 _ALARM_TO_REOPEN = 0.5
 _LARGE_ERROR_SHARE = 0.3
-SETTLED_REVIEWS = 20
-HURRIED_REVIEWS = 40
+_FAINT_ERROR = 0.3  # weighted by q: about 40 dB under the usual echo, as in a mute
 
 
 class Review(NamedTuple):
     prior: Singles  # P₀'s diagonal, for an echo path of unit gain
-    agility: Floats  # of each group
-    evidence: Floats  # scratch
     reviewed: Singles  # w at the last review
     recent: Singles  # the move before that
 
 
 def new_review(state: RoomState) -> Review:
-    groups, size, _ = state.w.shape
     reviewed, recent = aligned_zeros((2, *state.w.shape), np.float32)
-    prior = np.zeros(size, np.float32)
-    return Review(prior, np.zeros(groups), np.zeros(groups), reviewed, recent)
+    return Review(np.zeros(state.w.shape[1], np.float32), reviewed, recent)
 
 
 @pinned
 @kernel
-def review_filter(state: RoomState, review: Review) -> None:
-    _tune_agility(state, review)
-    turn = state.scalars[0]["frames"] // REVIEW_FRAMES
-    for group in range(len(state.sizes)):
-        size, activity = state.sizes[group], state.scratch[0]
-        for lane in range(BANDS):
-            activity[0, lane] = _activity(state.bands[group * BANDS + lane])
-        rate = load(activity, 0) * _lanes(review.agility[group])
-        p, w = state.p[state.starts[group] :], state.w[group][:size]
-        power = rls.inner(w[FIRST_TAP:], w[FIRST_TAP:])[0]
-        _forget(p, w, review.prior, power, rate)
-
+def review_filter(state: RoomState, review: Review) -> bool:
+    """True if the echo has taken another path."""
+    changed = _tune_agility(state)
+    turn = state.scalars[0]["learned_frames"] // REVIEW_FRAMES
+    for group in range(len(state.groups)):
+        own = state.groups[group]
+        p, w = state.p[own["start"] :], state.w[group][: own["size"]]
+        gain = rls.inner(w[FIRST_TAP:], w[FIRST_TAP:])[0]
+        rate = _activity(state.bands[group]) * own["agility"]
+        expected, at = _SHARE_OF_BAND * gain + _SHARE_OF_UNITY, -1
         trend, recent = state.trend[group], review.recent[group]
-        reviewed, decay = review.reviewed[group], _lanes(TREND_DECAY)
-        for i in range(size):
-            old, move = get(trend, i), get(recent, i)
-            put(trend, i, (decay * old[0] + move[0], decay * old[1] + move[1]))
-            now, then = get(w, i), get(reviewed, i)
-            put(recent, i, (now[0] - then[0], now[1] - then[1]))
+        reviewed = review.reviewed[group]
+        for i in range(len(w)):
+            at += i + 1 - state.firsts[group, i]
+            tap, share, variance = load_pair(w, i), review.prior[i], load(p, at)
+            # P stops at its prior, or it would wind up where the far end says nothing.
+            room = 1 - smaller(variance / ((1 + gain) * share + rls.power(tap)), 1)
+            store(p, at, variance + room * rate * (rls.power(tap) + expected * share))
+
+            old, move, then = (
+                load_pair(trend, i),
+                load_pair(recent, i),
+                load_pair(reviewed, i),
+            )
+            store_pair(
+                trend,
+                i,
+                (TREND_DECAY * old[0] + move[0], TREND_DECAY * old[1] + move[1]),
+            )
+            store_pair(recent, i, (tap[0] - then[0], tap[1] - then[1]))
         due = (turn + group) % _REVIEWS_PER_SPARSITY_STEP == 0
         if due and total(rls.inner(recent, recent)[0]) > 0:
-            _sparsify(p, state.pending[group], w, recent, power, state.scratch)
-        for i in range(size):
-            put(reviewed, i, get(w, i))
+            _sparsify(state, group, w, recent, gain)
+        for i in range(len(w)):
+            store_pair(reviewed, i, load_pair(w, i))
+    return changed
 
 
 @helper
-def _lanes(value: float) -> Any:
-    return splat(np.float32(value))
-
-
-@helper
-def _activity(band: np.void) -> float:
-    floor = _ACTIVE_SHARE * band["far_peak"] + 1e-14
-    return band["far_power"] / (band["far_power"] + floor)
+def _activity(band: Singles) -> Any:
+    floor = _ACTIVE_SHARE * load(band, FAR_PEAK) + 1e-14
+    return load(band, FAR_POWER) / (load(band, FAR_POWER) + floor)
 
 
 @inlined
-def _tune_agility(state: RoomState, review: Review) -> None:
+def _tune_agility(state: RoomState) -> bool:
     all_agreement = all_weight = all_error = 0.0
-    for group in range(len(state.sizes)):
-        agreement = weight = 0.0
-        for band in state.bands[group * BANDS : (group + 1) * BANDS]:
-            echo, error = band["echo_energy"], band["error_energy"] + 1e-9
-            say = _activity(band) * (0.1 + echo / (echo + error))
-            scale = math.sqrt(band["trend_energy"] * error + 1e-30)
-            agreement += say * band["agreement"] / scale
-            weight += say
-            all_error += say * error / (echo + error)
-            band["agreement"] = band["trend_energy"] = 0.0
-            band["error_energy"] = band["echo_energy"] = 0.0
+    for group in range(len(state.groups)):
+        band = state.bands[group]
+        echo, error = load(band, ECHO_ENERGY), load(band, ERROR_ENERGY) + 1e-9
+        say = _activity(band) * (0.1 + echo / (echo + error))
+        scale = root(load(band, TREND_ENERGY) * error + 1e-30)
+        agreement, weight = total(say * load(band, AGREEMENT) / scale), total(say)
+        all_error += total(say * error / (echo + error + _FAINT_ERROR))
+        for field in range(AGREEMENT, ECHO_ENERGY + 1):
+            store(band, field, splat(np.float32(0)))
         # The added constants keep a few faint bands from deciding alone.
-        review.evidence[group] = agreement / (weight + 1)
+        state.groups[group]["evidence"] = agreement / (weight + 1)
         all_agreement, all_weight = all_agreement + agreement, all_weight + weight
     shared = all_agreement / (all_weight + 4)
 
     now = state.scalars[0]
     failing = all_error > _LARGE_ERROR_SHARE * all_weight
     now["alarm"] = max(now["alarm"] + failing * shared - _USUAL_AGREEMENT, 0.0)
-    changed = now["alarm"] > _ALARM_TO_REOPEN
     activity = all_weight / (all_weight + 4)
     now["calm_reviews"] += (not failing) * activity
     now["hurried_reviews"] -= activity
+    changed = now["alarm"] > _ALARM_TO_REOPEN
     if changed:
-        now["path_changes"] += now["calm_reviews"] > SETTLED_REVIEWS
-        now["alarm"] = now["calm_reviews"] = 0.0
-        now["hurried_reviews"] = HURRIED_REVIEWS
-    for group in range(len(state.sizes)):
-        agility = review.agility[group]
-        step = _AGILITY_STEP * (shared + review.evidence[group]) / 2
+        now["alarm"] = 0.0
+    for own in state.groups:
+        agility = own["agility"]
+        step = _AGILITY_STEP * (shared + own["evidence"]) / 2
         agility *= math.exp(step - _AGILITY_RETURN * math.log(agility / USUAL_AGILITY))
         agility = min(max(agility, _MIN_AGILITY), _MAX_AGILITY)
-        review.agility[group] = _MAX_AGILITY if changed else agility
-
-
-@helper
-def _forget(p: Singles, w: Singles, prior: Singles, power: Any, rate: Any) -> None:
-    one = _lanes(1.0)
-    expected = _lanes(_SHARE_OF_BAND) * power + _lanes(_SHARE_OF_UNITY)
-    for i in range(len(w)):
-        tap, share, diagonal = get(w, i), splat(prior[i]), i * (i + 3) // 2
-        own, variance = tap[0] * tap[0] + tap[1] * tap[1], load(p, diagonal)
-        # P stops at its prior, or it would wind up where the far end says nothing.
-        room = one - smaller(variance / ((one + power) * share + own), one)
-        store(p, diagonal, variance + room * rate * (own + expected * share))
+        own["agility"] = _MAX_AGILITY if changed else agility
+    return changed
 
 
 @inlined
 def _sparsify(
-    p: Singles,
-    pending: Singles,
-    w: Singles,
-    move: Singles,
-    power: Any,
-    scratch: Singles,
+    state: RoomState, group: int, w: Singles, move: Singles, gain: Any
 ) -> None:
     """Eq. 10b and 14 with the log penalty, for the `move` since the last review."""
-    gradient, pull = scratch[0][: len(w)], scratch[1][: len(w)]
-    zero, tiny = _lanes(0.0), _lanes(1e-9)
-    shrinkage = _lanes(_SHRINKAGE) * root(power) + tiny
+    gradient, pull = state.scratch[0][: len(w)], state.scratch[1][: len(w)]
+    zero, pending = splat(np.float32(0)), state.pending[group]
+    shrinkage = _SHRINKAGE * root(gain) + 1e-9
     for i in range(len(w)):
-        real, imag = get(w, i)
-        size = root(real * real + imag * imag) + tiny
+        tap = load_pair(w, i)
+        size = root(rls.power(tap)) + 1e-9
         divisor = size * (shrinkage + size)
-        put(gradient, i, (real / divisor, imag / divisor))
-    rls.sweep(p, pending, gradient, pull)
+        store_pair(gradient, i, (tap[0] / divisor, tap[1] / divisor))
+    p = state.p[state.groups[group]["start"] :]
+    rls.sweep(p, state.firsts[group], pending, gradient, pull)
     for i in range(len(w)):
-        put(pending, i, (zero, zero))
-    rho = rls.inner(pull, move)[0] / (rls.inner(pull, pull)[0] + _lanes(1e-30))
-    rls.add_scaled(w, (smaller(zero - rho, zero), zero), pull)
+        store_pair(pending, i, (zero, zero))
+    rho = rls.inner(pull, move)[0] / (rls.inner(pull, pull)[0] + 1e-30)
+    rls.add_scaled(w, (smaller(0 - rho, 0), zero), pull)

@@ -1,101 +1,117 @@
 """The room filter's state, shared by its per-frame and its periodic steps."""
 
+import math
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from echocancel.numerics.arrays import Singles
-from echocancel.numerics.jit import helper
 from echocancel.numerics.lanes import aligned_zeros
 from echocancel.room.subband_rls import BANDS, ROW
 
-HOP_MS = 4
 REVIEW_FRAMES = 8
-# A band's regressors: a few frames of each distorted far end, then the far end itself.
-DISTORTIONS = 2
+# A band's regressors: a few frames of two distorted far ends, then the far end itself,
+# newest first. In stereo, mid and side take turns.
 DISTORTION_TAPS = 6
-FIRST_TAP = DISTORTIONS * DISTORTION_TAPS
+FIRST_TAP = 2 * DISTORTION_TAPS
 TINY_POWER = 1e-20
+LOGGED_FRAMES = 160
 
-_BAND = np.dtype(
-    [
-        ("doubt", "f4"),  # xᴴ·P·x
-        ("noise_power", "f4"),
-        ("usual_echo_power", "f4"),
-        ("far_power", "f4"),
-        ("far_peak", "f4"),
-        # Sums weighted by q, since the last review.
-        ("agreement", "f4"),  # of the error with the trend's output
-        ("trend_energy", "f4"),
-        ("error_energy", "f4"),
-        ("echo_energy", "f4"),
-        # Phase of the error, and of the trend's output, against the echo estimate.
-        ("error_phase", "f4"),
-        ("trend_phase", "f4"),
-        ("phase_weight", "f4"),
-    ]
+# Overlapping frames mostly repeat each other, so the filter learns from a part of them.
+# Air and walls soak up high frequencies first, and speech has little there. P's cost
+# grows with the square of a block's length, and taps far apart have little in common.
+_TIERS = (  # up to Hz, share of the tail, frames an update, taps in a block of P
+    (4_000, 1.0, 2, 27),
+    (8_000, 1.0, 4, 18),
+    (24_500, 0.5, 8, 14),
+    (math.inf, 0.0, 8, 10),
 )
+_MIN_TAPS = 10
+
+# What is kept for each band.
+DOUBT = 0  # xᴴ·P·x
+NOISE_POWER, USUAL_ECHO_POWER, FAR_POWER, FAR_PEAK = 1, 2, 3, 4
+# Sums weighted by q, since the last review. The first is of error and trend.
+AGREEMENT, TREND_ENERGY, ERROR_ENERGY, ECHO_ENERGY = 5, 6, 7, 8
+# The phase of the error, and of the trend's output, against the echo estimate.
+ERROR_PHASE, TREND_PHASE, PHASE_WEIGHT = 9, 10, 11
+
 _SCALARS = np.dtype(
     [
-        ("frames", "i8"),
-        ("error_sum", "f8"),
-        ("mic_sum", "f8"),
+        ("channels", "i8"),
+        ("level", "f8"),  # the echo estimate is level·wᴴ·x
+        ("usual_level", "f8"),  # at which the filter last worked
+        ("learning_level", "f8"),  # that the regressors are taken to have
+        ("learned_frames", "i8"),
         ("hurried_reviews", "f8"),
         ("calm_reviews", "f8"),
         ("alarm", "f8"),
         ("path_changes", "i8"),
+        # Of the frames that were put out.
+        ("frames", "i8"),
+        ("error_powers", "f8", LOGGED_FRAMES),  # a ring
+        ("error_sum", "f8"),
+        ("mic_sum", "f8"),
         ("background_power", "f8"),
         ("in_impulse", "i8"),
         ("impulses", "i8"),
     ]
 )
+_GROUP = np.dtype(
+    [
+        ("size", "i8"),  # regressors
+        ("stride", "i8"),  # frames from one update to the next
+        ("start", "i8"),  # of its triangles in p
+        ("energy", "f8"),  # of its far end
+        ("agility", "f8"),
+        ("evidence", "f8"),
+    ]
+)
 
 
 class RoomState(NamedTuple):
-    """Vectors are indexed [group, tap], and hold the rows of `subband_rls`."""
+    """Vectors are indexed [group, regressor], and hold the rows of `subband_rls`."""
 
     scalars: NDArray[Any]
-    bands: NDArray[Any]
-    sizes: NDArray[np.int64]  # regressors of each group
-    strides: NDArray[np.int64]  # frames between its updates
-    starts: NDArray[np.int64]  # of each group's triangle in p
-    energies: NDArray[np.float64]  # of each group's far end
+    groups: NDArray[Any]
+    bands: Singles  # [group, what is kept, band]
+    firsts: NDArray[np.int32]  # the first regressor in each one's block of P
     p: Singles
-    x: Singles
-    w: Singles  # the echo estimate is wᴴ·x
+    w: Singles
     pending: Singles  # the update that P has yet to get
     trend: Singles  # where w has been heading, the last moments left out
     scratch: Singles
 
 
-def new_state(sizes: NDArray[np.int64], strides: NDArray[np.int64]) -> RoomState:
-    starts = np.concatenate(([0], np.cumsum(sizes * (sizes + 1) // 2)))
-    x, w, pending, trend = aligned_zeros((4, len(sizes), sizes.max(), ROW), np.float32)
+def new_state(bands: int, band_hz: float, taps: int, channels: int) -> RoomState:
+    groups = np.zeros(math.ceil(bands / BANDS), _GROUP)
+    size = FIRST_TAP + channels * taps
+    firsts = np.tile(np.arange(size, dtype=np.int32), (len(groups), 1))
+    cells = 0
+    for index, group in enumerate(groups):
+        low_hz = index * BANDS * band_hz
+        _, share, stride, block = next(tier for tier in _TIERS if low_hz < tier[0])
+        own_taps = max(round(taps * share), _MIN_TAPS)
+        cuts = np.linspace(0, own_taps, math.ceil(own_taps / block) + 1).astype(int)
+        edges = [0, *(FIRST_TAP + channels * cuts[1:])]
+        group["size"], group["stride"], group["start"] = edges[-1], stride, cells
+        for first, stop in pairwise(edges):
+            firsts[index, first:stop] = first
+            cells += (stop - first) * (stop - first + 1) // 2
+    w, pending, trend = aligned_zeros((3, len(groups), size, ROW), np.float32)
+    scalars = np.zeros(1, _SCALARS)
+    scalars["channels"] = channels
+    scalars["level"] = scalars["usual_level"] = 1
     return RoomState(
-        scalars=np.zeros(1, _SCALARS),
-        bands=np.zeros(len(sizes) * BANDS, _BAND),
-        sizes=sizes,
-        strides=strides,
-        starts=starts,
-        energies=np.zeros(len(sizes)),
-        p=aligned_zeros((starts[-1], ROW), np.float32),
-        x=x,
+        scalars=scalars,
+        groups=groups,
+        bands=aligned_zeros((len(groups), PHASE_WEIGHT + 1, BANDS), np.float32),
+        firsts=firsts,
+        p=aligned_zeros((cells, ROW), np.float32),
         w=w,
         pending=pending,
         trend=trend,
-        scratch=aligned_zeros((2, sizes.max(), ROW), np.float32),
+        scratch=aligned_zeros((2, size, ROW), np.float32),
     )
-
-
-@helper
-def distort(sample: float) -> tuple[float, float, float]:
-    """A far-end sample, then what a speaker adds to it in even and odd harmonics."""
-    return sample, abs(sample), 4 * sample * min(abs(sample), 1.0)
-
-
-@helper
-def power(value: complex) -> float:
-    """In double precision, where a faint sound's power is no slow subnormal number."""
-    real, imag = np.float64(value.real), np.float64(value.imag)
-    return real * real + imag * imag

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from echocancel.numerics.arrays import Singles, Spectra
 from echocancel.numerics.jit import helper, inlined, kernel
-from echocancel.room.state import TINY_POWER, power
+from echocancel.room.state import TINY_POWER
 
 # The causes of a residual: the echo in this band, in all bands (distortion spreads it),
 # and of a while ago (the tail past the filter). Their shares at first, and at worst.
@@ -163,6 +163,12 @@ def _run(
             fill = math.sqrt(4 * _COMFORT_SHARE * noise * (1 - gain * gain))
             clean = gain * error[frame, k] + fill * _white_noise(now)
             out[frame, k] = mic[frame, k] + now["depth"] * (clean - mic[frame, k])
+
+
+@helper
+def power(value: complex) -> float:
+    real, imag = np.float64(value.real), np.float64(value.imag)
+    return real * real + imag * imag
 
 
 @helper

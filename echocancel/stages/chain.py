@@ -8,7 +8,8 @@ import numpy as np
 
 from echocancel.limits import MAX_DELAY_MS
 from echocancel.numerics.arrays import Floats
-from echocancel.stages import delay
+from echocancel.stages.correlator import RATE_HZ as TRACKER_RATE_HZ
+from echocancel.stages.delay import DelayTracker
 from echocancel.stages.guard import Guard
 from echocancel.stages.history import History
 from echocancel.stages.meter import ErleMeter
@@ -60,7 +61,7 @@ class Chain(ABC):
         )
         # The current period of each signal; `_out` lags by the latency.
         self._mic, self._out = np.zeros((2, self._period_samples))
-        self._tracker = delay.DelayTracker()
+        self._tracker = DelayTracker()
         self._guard = Guard(settings.rate)
         self._meter = ErleMeter()
         self._heard = self._no_echo = False
@@ -73,13 +74,16 @@ class Chain(ABC):
         while done < len(mic):
             at = self._far.end % self._period_samples
             count = min(self._period_samples - at, len(mic) - done)
-            self._far.append(far[done : done + count])
+            self._take_far(far[..., done : done + count])
             self._cancel(mic[done : done + count], at, adapt)
             out[done : done + count] = self._out[at : at + count]
             done += count
             if at + count == self._period_samples:
                 self._end_period(adapt)
         return out
+
+    def _take_far(self, far: Floats) -> None:
+        self._far.append(far)
 
     @property
     @abstractmethod
@@ -112,14 +116,14 @@ class Chain(ABC):
         """Where the strongest echo is: as set by hand, or else as last found."""
         if self._settings.delay_ms is not None or self._tracker.lag_samples is None:
             return self._settings.delay_ms
-        return self._tracker.lag_samples * 1000 / delay.RATE_HZ
+        return self._tracker.lag_samples * 1000 / TRACKER_RATE_HZ
 
     @property
     def _shared_stats(self) -> Stats:
         echo, delay_ms = self._tracker.echo, self._settings.delay_ms
-        if echo != "none":
+        if echo in ("found", "far_late"):
             delay_ms = self._lag_ms
-        elif self._heard:
+        elif self._heard and echo == "none":
             echo = "found"
             delay_ms = self._filter_lag_ms if delay_ms is None else delay_ms
         return Stats(

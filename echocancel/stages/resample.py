@@ -65,10 +65,12 @@ def _interpolate(
 class Resampler:
     """Output sample k is the input at time k / rate_out, given once it is known."""
 
-    def __init__(self, rate_in: int, rate_out: int, max_block_samples: int) -> None:
+    def __init__(
+        self, rate_in: int, rate_out: int, max_block_samples: int, reach: int = _REACH
+    ) -> None:
         self._rate_in, self._rate_out = rate_in, rate_out
         stretch = max(1.0, rate_in / rate_out)
-        self.reach_samples = math.ceil(_REACH * stretch)
+        self.reach_samples = math.ceil(reach * stretch)
         self._table = sinc_table(self.reach_samples, _CUTOFF / stretch)
         self._history = History(4 * self.reach_samples, max_block_samples)
         self._given = 0

@@ -1,0 +1,289 @@
+"""What the room filter does each frame: estimate the echo, find its level, and learn.
+
+Devices mute, duck and compress, and users turn the volume. None of that changes the
+path's shape, so the estimate is level·wᴴ·x, and one level for all bands takes up such
+steps within a frame or two. At a level of zero, w keeps the last good path.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from echocancel.numerics.arrays import Singles
+from echocancel.numerics.jit import helper, inlined, kernel, pinned
+from echocancel.numerics.lanes import (
+    if_less,
+    larger,
+    load,
+    load_pair,
+    root,
+    smaller,
+    splat,
+    store,
+    store_pair,
+    total,
+)
+from echocancel.paper.criteria import OUTLIER_POWER_RATIO, track_noise_power
+from echocancel.room import subband_rls as rls
+from echocancel.room.filterbank import EVEN, MIC, MID
+from echocancel.room.state import (
+    AGREEMENT,
+    DISTORTION_TAPS,
+    DOUBT,
+    ECHO_ENERGY,
+    ERROR_ENERGY,
+    ERROR_PHASE,
+    FAR_PEAK,
+    FAR_POWER,
+    FIRST_TAP,
+    LOGGED_FRAMES,
+    NOISE_POWER,
+    PHASE_WEIGHT,
+    REVIEW_FRAMES,
+    TINY_POWER,
+    TREND_ENERGY,
+    TREND_PHASE,
+    USUAL_ECHO_POWER,
+    RoomState,
+)
+from echocancel.room.subband_rls import BANDS, Complex, power
+
+# A frame's results: two planar spectra, and the echo power expected in the error.
+# PATH is the echo estimate at the usual level, whatever the level is now.
+ERROR, PATH, EXPECTED, RESULTS = 0, 2, 4, 5
+# What a run does, as bits.
+LEARN, PUT_OUT = 1, 2
+
+_HURRIED_GROUPS = 8  # to 4 kHz: a filter that starts over learns from every frame
+_SPEECH_GROUPS = 16  # to 8 kHz
+_LEAKAGE = 1e-6
+
+_NOISE_SMOOTHING = 0.3  # these four are for one update
+_USUAL_ECHO_SMOOTHING = 0.008
+_FAR_SMOOTHING = 0.2
+_FAR_PEAK_DECAY = 0.999
+# Devices gate and compress, so a quiet frame is not as exact as its error suggests.
+_TRUST_IN_ECHO = 2e-3
+_ROUNDING_MARGIN = 1e-4  # keeps P definite in single precision
+_PHASE_NOISE = 0.01
+_LOUDEST = 0.1  # more is not remembered, or one wild block would linger for minutes
+
+_LEVEL_EVIDENCE = 12.0  # squared deviations, of bands that agree on a new level
+_LEVEL_RANGE = 1e-3, 1e3
+_USUAL_LEVEL_SMOOTHING = 0.05  # a frame in which the filter works
+_WORKING_SHARE = 0.1  # of the mic's power, left in the error
+# Of the level that the mic's power suggests. At a level of zero w would never move,
+# and its trend is what finds a new path.
+_LEAST_LEARNING_SHARE = 0.5
+
+_BANDS_OF_HUM = 2
+_IMPULSE_RISE = 50.0
+_IMPULSE_SHARE = 0.1  # of the echo's power
+
+
+@pinned
+@kernel
+def run(
+    state: RoomState, x: Singles, spectra: Singles, out: Singles, done: int, tasks: int
+) -> int:
+    """Go on from frame `done`. Returns where a review is due, or 0 at the end.
+
+    With no `tasks`, the frames only pass into the regressors `x`.
+    """
+    now = state.scalars[0]
+    for frame in range(done, len(spectra)):
+        mic, results = spectra[frame, MIC], out[frame]
+        for group in range(len(x)):
+            own = x[group][: state.groups[group]["size"]]
+            _shift_in(own, spectra[frame], group * BANDS)
+            _put(results, PATH, group, rls.inner(state.w[group][: len(own)], own))
+        if not tasks:
+            continue
+        if tasks & LEARN:
+            _follow_level(state, mic, results)
+        level, usual_level = now["level"], now["usual_level"]
+        count = now["learned_frames"] if tasks & LEARN else now["frames"]
+        for group in range(len(x)):
+            heard, path = _get(mic, 0, group), _get(results, PATH, group)
+            error = heard[0] - level * path[0], heard[1] - level * path[1]
+            hurry = now["hurried_reviews"] > 0 and group < _HURRIED_GROUPS
+            hurry &= tasks == LEARN | PUT_OUT
+            if hurry or (count + group) % state.groups[group]["stride"] == 0:
+                # Digital silence is a muted or missing mic, not proof of no echo.
+                say = if_less(0, power(heard), tasks & LEARN, 0)
+                _update(state, group, x[group], path, error, say)
+            _put(results, ERROR, group, error)
+            _put(results, PATH, group, (usual_level * path[0], usual_level * path[1]))
+            doubt = max(level, usual_level) ** 2 * load(state.bands[group], DOUBT)
+            store(results, (EXPECTED, group * BANDS), doubt)
+        _take_stock(now, mic, results, tasks)
+        if tasks & LEARN and now["learned_frames"] % REVIEW_FRAMES == 0:
+            return frame + 1
+    return 0
+
+
+@helper
+def _get(planes: Singles, plane: int, group: int) -> Complex:
+    first = group * BANDS
+    return load(planes, (plane, first)), load(planes, (plane + 1, first))
+
+
+@helper
+def _put(planes: Singles, plane: int, group: int, value: Complex) -> None:
+    store(planes, (plane, group * BANDS), value[0])
+    store(planes, (plane + 1, group * BANDS), value[1])
+
+
+@inlined
+def _shift_in(x: Singles, spectra: Singles, band: int) -> None:
+    channels = len(spectra) - MID
+    for i in range(len(x) - 1, FIRST_TAP + channels - 1, -1):
+        store_pair(x, i, load_pair(x, i - channels))
+    for i in range(FIRST_TAP - 1, 0, -1):
+        store_pair(x, i, load_pair(x, i - 1))
+    for signal in range(EVEN, len(spectra)):
+        row = min(signal - EVEN, 2) * DISTORTION_TAPS + max(signal - MID, 0)
+        store_pair(x, row, _get(spectra[signal], 0, band // BANDS))
+
+
+@helper
+def _weight(error_power: Any, noise_power: Any) -> Any:
+    """`criteria.power_weight`, for eight bands."""
+    usual, limit = noise_power + error_power / 4, OUTLIER_POWER_RATIO * noise_power
+    return 1 / if_less(limit, error_power, error_power, usual)
+
+
+@inlined
+def _follow_level(state: RoomState, mic: Singles, results: Singles) -> None:
+    """Move the level as far as the bands agree that it is wrong."""
+    now = state.scalars[0]
+    level, trust = now["level"], _TRUST_IN_ECHO * now["usual_level"] ** 2
+    pull = scatter = information = heard_power = path_power = splat(np.float32(0))
+    for group in range(min(len(state.groups), _SPEECH_GROUPS)):
+        heard, path = _get(mic, 0, group), _get(results, PATH, group)
+        error, band = (
+            (heard[0] - level * path[0], heard[1] - level * path[1]),
+            state.bands[group],
+        )
+        noise_power = load(band, NOISE_POWER) + trust * load(band, USUAL_ECHO_POWER)
+        q = _weight(power(error), noise_power + TINY_POWER)
+        vote = q * (error[0] * path[0] + error[1] * path[1])
+        pull, scatter = pull + vote, scatter + vote * vote
+        information += q * power(path)
+        heard_power, path_power = heard_power + power(heard), path_power + power(path)
+    summed = np.float64(total(pull))
+    excess = summed * summed - _LEVEL_EVIDENCE * total(scatter)
+    if excess > TINY_POWER:
+        step = excess / summed / total(information)
+        now["level"] = min(max(level + step, 0.0), _LEVEL_RANGE[1])
+    loudness = math.sqrt(total(heard_power) / (total(path_power) + TINY_POWER))
+    least = _LEAST_LEARNING_SHARE * min(loudness, now["usual_level"])
+    now["learning_level"] = max(now["level"], least)
+
+
+@inlined
+def _update(
+    state: RoomState, group: int, x: Singles, path: Complex, error: Complex, say: Any
+) -> None:
+    """Eq. 5, 6 and 10a for one group, in the bands where `say` is 1."""
+    now, own, band = state.scalars[0], state.groups[group], state.bands[group]
+    x, gain, pending = x[: own["size"]], state.scratch[0], state.pending[group]
+    far_power = power(load_pair(x, FIRST_TAP)) + TINY_POWER
+    if now["channels"] == 2:
+        far_power += power(load_pair(x, FIRST_TAP + 1))
+    far_power = _smooth(band, FAR_POWER, _FAR_SMOOTHING, far_power)
+    faded = smaller(_FAR_PEAK_DECAY * load(band, FAR_PEAK), _LOUDEST)
+    store(band, FAR_PEAK, larger(far_power, faded))
+    # Some bands hold only the window's leakage from the others.
+    own["energy"], loudest = total(rls.inner(x[FIRST_TAP:], x[FIRST_TAP:])[0]), 0.0
+    for other in state.groups:
+        loudest = max(loudest, other["energy"])
+    doubt = splat(np.float32(0))
+    if own["energy"] > _LEAKAGE * loudest:
+        spread = rls.sweep(
+            state.p[own["start"] :], state.firsts[group], pending, x, gain
+        )
+        doubt = larger(rls.inner(x, gain)[0], 0)
+        trend = rls.inner(state.trend[group][: len(x)], x)
+        level = now["learning_level"]
+        rounding = _ROUNDING_MARGIN * level**2 * larger(spread, 0 - spread)
+        q = _weigh(now, band, path, trend, error, rounding, say)
+        step = level * q / (1 + level**2 * q * doubt)
+        rls.add_scaled(
+            state.w[group][: len(x)], (step * error[0], 0 - step * error[1]), gain
+        )
+        scale = root(level * step)
+        for i in range(len(x)):
+            real, imag = load_pair(gain, i)
+            store_pair(pending, i, (real * scale, imag * scale))
+    store(band, DOUBT, doubt)
+
+
+@helper
+def _smooth(band: Singles, field: int, step: Any, value: Any) -> Any:
+    smoothed = load(band, field) + step * (value - load(band, field))
+    store(band, field, smoothed)
+    return smoothed
+
+
+@helper
+def _add(band: Singles, field: int, value: Any) -> None:
+    store(band, field, load(band, field) + value)
+
+
+@inlined
+def _weigh(
+    now: np.void,
+    band: Singles,
+    path: Complex,
+    trend: Complex,
+    error: Complex,
+    rounding: Any,
+    say: Any,
+) -> Any:
+    """The robust weight q, and with it the sums that reviews and drift draw on."""
+    error_power, level = power(error) + TINY_POWER, now["level"]
+    store(band, USUAL_ECHO_POWER, smaller(load(band, USUAL_ECHO_POWER), _LOUDEST))
+    usual = _smooth(
+        band, USUAL_ECHO_POWER, say * _USUAL_ECHO_SMOOTHING, power(path) + TINY_POWER
+    )
+    noise_power = _smooth(band, NOISE_POWER, say * _NOISE_SMOOTHING, error_power)
+    noise_power += _TRUST_IN_ECHO * now["usual_level"] ** 2 * usual + rounding
+    q, echo_power = say * _weight(error_power, noise_power), level**2 * power(path)
+    _add(band, AGREEMENT, q * (error[0] * trend[0] + error[1] * trend[1]))
+    _add(band, TREND_ENERGY, q * power(trend))
+    _add(band, ERROR_ENERGY, q * error_power)
+    _add(band, ECHO_ENERGY, q * echo_power)
+    sure = q / (1 + q * _PHASE_NOISE * echo_power)
+    _add(band, ERROR_PHASE, sure * level * (error[1] * path[0] - error[0] * path[1]))
+    _add(band, TREND_PHASE, sure * level**2 * (trend[1] * path[0] - trend[0] * path[1]))
+    _add(band, PHASE_WEIGHT, sure * echo_power)
+    return q
+
+
+@inlined
+def _take_stock(now: np.void, mic: Singles, results: Singles, tasks: int) -> None:
+    error_power = echo_power = mic_power = 0.0
+    for k in range(_BANDS_OF_HUM, min(mic.shape[1], _SPEECH_GROUPS * BANDS)):
+        for plane in range(2):
+            heard, error = np.float64(mic[plane, k]), np.float64(results[plane, k])
+            error_power += error * error
+            echo_power += (heard - error) ** 2
+            mic_power += heard * heard
+    if tasks & LEARN:
+        now["learned_frames"] += 1
+        if error_power < _WORKING_SHARE * mic_power:
+            step = max(now["level"], _LEVEL_RANGE[0]) - now["usual_level"]
+            now["usual_level"] += _USUAL_LEVEL_SMOOTHING * step
+    if tasks & PUT_OUT:
+        now["error_powers"][now["frames"] % LOGGED_FRAMES] = error_power
+        now["error_sum"] += error_power
+        now["mic_sum"] += mic_power
+        now["frames"] += 1
+        background = now["background_power"] + TINY_POWER
+        loud = error_power > _IMPULSE_RISE * background + _IMPULSE_SHARE * echo_power
+        learning = now["calm_reviews"] > 0 and echo_power > background
+        now["impulses"] += loud and learning and not now["in_impulse"]
+        now["in_impulse"] = loud
+        now["background_power"] = track_noise_power(error_power, background)
