@@ -1,6 +1,6 @@
 """JO-S-RRLS in subbands: one short complex filter a band, eight bands at a time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -61,10 +61,11 @@ class RoomFilter:
         return int(self._now["channels"])
 
     @property
-    def weights(self) -> NDArray[np.complex64]:
+    def weights(self) -> NDArray[Any]:
         """[tap, band]: the gain from each past frame of a mono far end to the echo."""
         w = self._state.w[:, FIRST_TAP :: self.channels].swapaxes(0, 1)
-        gains = float(self._now["level"]) * (w[..., :BANDS] - 1j * w[..., BANDS:])
+        level = float(self._now["usual_level" if self.faded else "level"])
+        gains = level * (w[..., :BANDS] - 1j * w[..., BANDS:])
         return gains.reshape(self.taps, -1)[:, : self._bands]
 
     @property

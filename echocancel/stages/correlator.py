@@ -144,7 +144,7 @@ def _cut(samples: Floats, window: Floats, out: Singles) -> None:
 @helper
 def _whiten(spectrum: Singles, least: float, out: Singles) -> tuple[float, float]:
     """Returns the mean magnitude, and the floor that was added to each."""
-    largest = summed = np.float32(0)
+    largest = summed = 0.0
     for k in range(_LOW_BIN, _HIGH_BIN, SINGLES):
         real, imag = load(spectrum, (0, k)), load(spectrum, (1, k))
         store(out, (0, k), root(real * real + imag * imag))

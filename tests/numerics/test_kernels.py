@@ -42,7 +42,7 @@ def test_the_shift_structure_gives_the_solution_of_eq_3_and_4():
 
 @numba.njit
 def sweep(p, pending, x, out):
-    subband_rls.sweep(p, pending, x, out)
+    subband_rls.sweep(p, np.zeros(len(x), np.int32), pending, x, out)
 
 
 def test_the_fused_sweep_is_a_rank_one_update_and_a_product():
