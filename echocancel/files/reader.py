@@ -1,19 +1,18 @@
 """Audio files in any common encoding, read in blocks as float64."""
 
 import os
-import shutil
 import stat
-import tempfile
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO, Self
+from typing import Any, Self
 
 import numpy as np
 import soundfile
 
 from echocancel import limits
 from echocancel.errors import EchoCancelError
-from echocancel.files import headerless, mp3, wav
+from echocancel.files.decoder import Decoders, describe
 from echocancel.files.headerless import RawFormat
 from echocancel.numerics.arrays import Floats
 
@@ -21,25 +20,7 @@ StrPath = str | os.PathLike[str]
 
 _BLOCK_FRAMES = 1 << 14
 _UNKNOWN_FRAMES = 1 << 62
-_MAGIC = (
-    *(b"RIFF", b"RIFX", b"RF64", b"riff", b"FORM", b".snd", b"caff", b"NIST"),
-    *(b"fLaC", b"OggS", b"ID3"),
-)
-_FOREIGN_MAGIC = {
-    (4, b"ftyp"): "an MP4 or M4A file",
-    (0, b"\x1a\x45\xdf\xa3"): "a WebM or Matroska file",
-    (0, b"\x30\x26\xb2\x75"): "a Windows Media file",
-    (0, b"#!AMR"): "an AMR file",
-    (8, b"AVI "): "an AVI file",
-}
-_RAW_HINT = "give --raw-rate and --raw-encoding"
-
-
-class _Sequential(soundfile.SoundFile):
-    def seekable(self) -> bool:
-        # soundfile would seek after every read, which garbles MP3 and fails in a FLAC
-        # file of unknown length.
-        return False
+_MISSED_S = 0.25  # a lossy format's header may be wrong by a few frames
 
 
 class AudioReader:
@@ -53,50 +34,50 @@ class AudioReader:
         self, path: StrPath, raw: RawFormat | None = None, channel: int | None = None
     ) -> None:
         self.path = Path(path)
-        self.is_cut_off = False
-        self._position = 0
         self._columns = slice(channel - 1, channel) if channel else slice(None)
-        self._resources = ExitStack()
-        with self._resources:
-            self._sound = self._open(raw)
-            self.rate: int = self._sound.samplerate
-            self.channels: int = self._sound.channels
-            self.frames: int = self._sound.frames
-            self.format: str = self._sound.format
-            self.subtype: str = self._sound.subtype
-            self.endian: str = self._sound.endian
-            if channel:
-                if channel > self.channels:
-                    raise self._error(
-                        f"it has no channel {channel}, only {self.channels}"
-                    )
-                self.channels = 1
+        self._resources, self._part_resources = ExitStack(), ExitStack()
+        with self._resources, self._naming_errors():
+            if not stat.S_ISREG(mode := self.path.stat().st_mode):
+                kind = "a folder" if stat.S_ISDIR(mode) else "a pipe or a device"
+                raise EchoCancelError(f"it is {kind}, not a file")
+            file = self._resources.enter_context(self.path.open("rb"))
+            self._resources.push(self._part_resources)
+            self._decoders = Decoders(self.path, file, raw)
+            self.is_cut_off = any(part.is_cut_off for part in self._decoders.parts)
+            self._position = 0
+            sound = self._open_part(0)
+            self.rate: int = sound.samplerate
+            self.channels: int = 1 if channel else sound.channels
+            self.format: str = sound.format
+            self.subtype: str = sound.subtype
+            self.endian: str = sound.endian
+            if channel and channel > sound.channels:
+                raise EchoCancelError(
+                    f"it has no channel {channel}, only {sound.channels}"
+                )
             self._check_limits()
-            if self.frames > _UNKNOWN_FRAMES:
-                while len(AudioReader.read(self, _BLOCK_FRAMES)):
-                    pass
-                self.frames, self._position = self._position, 0
-                self._sound = self._open(raw)
+            self._lengths = list(self._measure_parts())
+            self.frames = sum(self._lengths)
             if not self.frames:
-                raise self._error("it holds no audio")
+                raise EchoCancelError("it holds no audio")
+            if self._position or self._part:
+                self._position = 0
+                self._open_part(0)
             self._resources = self._resources.pop_all()
 
     def read(self, frames: int) -> Floats:
         """The next (frames, channels) samples; fewer at the end of the file."""
-        try:
-            block = self._sound.read(frames, always_2d=True)
-        except soundfile.LibsndfileError as error:
-            raise self._error(
-                f"it is damaged or cut off after {self._position / self.rate:.1f} s "
-                f"({describe(error)})"
-            ) from None
-        self._position += len(block)
-        if (
-            len(block) < frames
-            and self._position + self.rate < self.frames < _UNKNOWN_FRAMES
-        ):
-            self.is_cut_off = True
-        return block[:, self._columns]
+        blocks = []
+        with self._naming_errors():
+            while True:
+                blocks.append(self._decode(frames))
+                if not (frames := frames - len(blocks[-1])):
+                    break
+                self._check_part_is_whole()
+                if self._part + 1 == len(self._lengths):
+                    break
+                self._open_part(self._part + 1)
+        return np.concatenate(blocks)[:, self._columns]
 
     def close(self) -> None:
         self._resources.close()
@@ -107,95 +88,68 @@ class AudioReader:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _error(self, cause: object) -> EchoCancelError:
-        return EchoCancelError(f"cannot read {self.path}: {cause}")
+    @contextmanager
+    def _naming_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, EchoCancelError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise EchoCancelError(f"cannot read {self.path}: {cause}") from None
 
     def _check_limits(self) -> None:
         if not limits.MIN_RATE_HZ <= self.rate <= limits.MAX_RATE_HZ:
-            raise self._error(
+            raise EchoCancelError(
                 f"its rate of {self.rate} Hz is outside "
                 f"{limits.MIN_RATE_HZ} to {limits.MAX_RATE_HZ} Hz"
             )
         if self.channels > limits.MAX_CHANNELS:
-            raise self._error(
+            raise EchoCancelError(
                 f"it has {self.channels} channels; the limit is {limits.MAX_CHANNELS}"
             )
 
-    def _open(self, raw: RawFormat | None) -> Any:
-        try:
-            mode = self.path.stat().st_mode
-            if not stat.S_ISREG(mode):
-                kind = "a folder" if stat.S_ISDIR(mode) else "a pipe or a device"
-                raise EchoCancelError(f"it is {kind}, not a file")
-            return self._choose_decoder(
-                self._resources.enter_context(self.path.open("rb")), raw
-            )
-        except OSError as error:
-            raise self._error(error.strerror or error) from None
-        except EchoCancelError as error:
-            raise self._error(error) from None
+    def _open_part(self, index: int) -> Any:
+        self._part_resources.close()
+        self._part, self._part_start = index, self._position
+        part = self._decoders.parts[index]
+        self._sound = self._decoders.open(part, self._part_resources)
+        return self._sound
 
-    def _choose_decoder(self, file: BinaryIO, raw: RawFormat | None) -> Any:
-        head, suffix = file.read(12), self.path.suffix.lower()
-        if not head:
-            raise EchoCancelError("it is empty")
-        for (at, magic), kind in _FOREIGN_MAGIC.items():
-            if head.startswith(magic, at):
-                raise EchoCancelError(f"it is {kind}; convert it to WAV or FLAC first")
-        # Bare samples can pass for an MP3 frame, so libsndfile must not guess.
-        has_header = head.startswith(_MAGIC) or suffix == ".mp3"
-        if not has_header and raw:
-            subtype, endian = headerless.ENCODINGS[raw.encoding]
-            return self._libsndfile(
-                self.path, raw.rate, raw.channels, subtype, endian, "RAW"
-            )
-        if not has_header and suffix in headerless.SUFFIXES:
-            raise EchoCancelError(f"it has no header; {_RAW_HINT}")
-        source, runs_on = self.path, False
-        if layout := wav.read_layout(file):
-            self.is_cut_off = layout.is_cut_off
-            runs_on = layout.size_bytes > layout.stated_bytes
-            if layout.is_plain and (runs_on or layout.is_padded):
-                return wav.PlainSamples(file, layout)
-        if runs_on or suffix == ".raw":  # soundfile trusts that name over the header
-            source = self._copy(file)
-            if layout and runs_on:
-                wav.write_true_size(source, layout)
+    def _measure_parts(self) -> Iterator[int]:
+        channels = self._sound.channels
+        for index in range(len(self._decoders.parts)):
+            sound = self._open_part(index) if index else self._sound
+            if (sound.samplerate, sound.channels) != (self.rate, channels):
+                raise EchoCancelError(
+                    f"it joins audio of {channels} channel(s) at {self.rate} Hz to "
+                    f"audio of {sound.channels} at {sound.samplerate} Hz; convert it "
+                    "to WAV or FLAC first"
+                )
+            if sound.frames < _UNKNOWN_FRAMES:
+                yield sound.frames
+                continue
+            while len(self._decode(_BLOCK_FRAMES)):
+                pass
+            yield self._position - self._part_start
+
+    def _decode(self, frames: int) -> Floats:
         try:
-            sound = self._libsndfile(source)
-            is_mp3 = (sound.format, sound.subtype) == ("MP3", "MPEG_LAYER_III")
-            if is_mp3 and (mend := mp3.missing_tag(file, sound.samplerate)):
-                return self._libsndfile(self._copy(file, *mend))
-            return sound
+            block = self._sound.read(frames, always_2d=True)
         except soundfile.LibsndfileError as error:
-            if layout and layout.is_plain:
-                return wav.PlainSamples(file, layout)
-            if has_header:
-                raise EchoCancelError(f"it is damaged ({describe(error)})") from None
             raise EchoCancelError(
-                f"it is no known kind of audio; if it is headerless, {_RAW_HINT}"
+                f"it is damaged or cut off after {self._position / self.rate:.1f} s "
+                f"({describe(error)})"
             ) from None
+        self._position += len(block)
+        return block
 
-    def _copy(self, file: BinaryIO, start: int = 0, prefix: bytes = b"") -> Path:
-        folder = self._resources.enter_context(tempfile.TemporaryDirectory())
-        file.seek(start)
-        with (path := Path(folder, "copy")).open("wb") as copy:
-            copy.write(prefix)
-            shutil.copyfileobj(file, copy)
-        return path
-
-    def _libsndfile(self, path: Path, *layout: object) -> Any:
-        sound = _Sequential(native_name(path), "r", *layout)
-        return self._resources.enter_context(sound)
-
-
-def native_name(path: Path) -> str | bytes:
-    """A name that soundfile can open, even if it is not valid UTF-8, or is `-`."""
-    return str(path.absolute()) if os.name == "nt" else os.fsencode(path.absolute())
-
-
-def describe(error: soundfile.LibsndfileError) -> str:
-    return str(error.error_string).removeprefix("Error : ").rstrip(".")
+    def _check_part_is_whole(self) -> None:
+        missed = self._lengths[self._part] - (self._position - self._part_start)
+        is_cut_off = self._decoders.parts[self._part].is_cut_off
+        if missed > _MISSED_S * self.rate and not is_cut_off:
+            raise EchoCancelError(
+                f"it is damaged: {missed / self.rate:.1f} s of its "
+                f"{self.frames / self.rate:.1f} s cannot be decoded"
+            )
 
 
 class Track:

@@ -14,7 +14,10 @@ _MOST_LISTED = 8
 def of_file(side: str, file: MeteredReader) -> Iterator[str]:
     name = f"the {side} ({file.path.name})"
     if file.is_cut_off:
-        yield f"{name} is shorter than its header says; what is there was used"
+        yield (
+            f"{name} is cut off, or shorter than its header says; "
+            "what is there was used"
+        )
     if file.missing_samples:
         yield f"{name} has {file.missing_samples} NaN or infinite samples"
     if file.is_silent:
@@ -51,8 +54,8 @@ def of_pair(timeline: Timeline, found: Alignment, is_fixed: bool) -> Iterator[st
         spans = [f"from {start:.1f} to {stop:.1f} s" for start, stop in found.lost_s]
         yield (
             f"the echo is lost while the far end plays, {_listed(spans)}. "
-            "If the mic was not muted or on a headset then, the far track is not what "
-            "was played, and the echo there stays"
+            "Unless the mic was muted, on a headset or drowned by a talker, the far "
+            "track is not what was played, and the echo there stays"
         )
     if timeline.has_long_echo:
         yield (

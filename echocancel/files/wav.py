@@ -1,7 +1,6 @@
 """The WAV files that libsndfile misreads, or refuses without a useful reason."""
 
 import io
-import os
 import re
 import struct
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 
 from echocancel.errors import EchoCancelError
 
-_PCM, _FLOAT, _ALAW, _MULAW, _EXTENSIBLE = 1, 3, 6, 7, 0xFFFE
+_PCM, _FLOAT, _ALAW, _MULAW, _MP3, _EXTENSIBLE = 1, 3, 6, 7, 0x55, 0xFFFE
 _SUBTYPES = {
     (_PCM, 1): "PCM_U8",
     (_PCM, 2): "PCM_16",
@@ -26,7 +25,7 @@ _SUBTYPES = {
     (_ALAW, 1): "ALAW",
     (_MULAW, 1): "ULAW",
 }
-_DECODED_TAGS = {_PCM, _FLOAT, _ALAW, _MULAW, 0x02, 0x11, 0x31, 0x38, 0x40, 0x55}
+_DECODED_TAGS = {_PCM, _FLOAT, _ALAW, _MULAW, 0x02, 0x11, 0x31, 0x38, 0x40, _MP3}
 _FOREIGN_CODECS = {
     0x0022: "DSP Group TrueSpeech",
     0x0042: "G.723.1",
@@ -42,9 +41,11 @@ _FOREIGN_CODECS = {
     0x2000: "AC-3",
 }
 # A program that writes to a pipe puts zero for the size, or about 2 or 4 GiB.
-_PLACEHOLDER_BYTES = 0x7FFF0000
+PLACEHOLDER_BYTES = 0x7FFF0000
 _CHUNK_NAME = re.compile(rb"[A-Za-z_][\w ]{3}")
 _SCAN_BYTES = 1 << 18
+SPARE_BYTES = 1 << 14  # more than this, that no header accounts for, must be audio
+TAGS = (b"ID3", b"TAG", b"APETAGEX", b"LIST")
 
 
 @dataclass(frozen=True)
@@ -65,18 +66,22 @@ class WavLayout:
         return (self.tag, self.width_bytes) in _SUBTYPES
 
     @property
+    def is_mp3(self) -> bool:
+        return self.tag == _MP3
+
+    @property
     def is_padded(self) -> bool:
         wasteful = self.width_bytes > 4 or self.bits <= 8 * (self.width_bytes - 1)
         return self.tag == _PCM and wasteful
 
     @property
     def is_cut_off(self) -> bool:
-        return self.size_bytes + 1 < self.stated_bytes < _PLACEHOLDER_BYTES
+        return self.size_bytes + 1 < self.stated_bytes < PLACEHOLDER_BYTES
 
 
-def read_layout(file: BinaryIO) -> WavLayout | None:
-    """Find the audio in a WAV file. None for any other kind of file."""
-    file.seek(0)
+def read_layout(file: BinaryIO, first: int, stop: int) -> WavLayout | None:
+    """Find the audio in these bytes, if they are a WAV file."""
+    file.seek(first)
     head = file.read(12)
     if head[:4] not in (b"RIFF", b"RIFX", b"RF64") or not b"WAVE".startswith(head[8:]):
         return None
@@ -101,6 +106,8 @@ def read_layout(file: BinaryIO) -> WavLayout | None:
         if tag == _EXTENSIBLE:
             valid_bits, _, tag = struct.unpack_from(order + "HII", fmt, 18)
             bits = valid_bits or bits
+            if not tag & 0xFFFF:  # big-endian, SoX writes only its first half
+                tag >>= 16
         if b"ds64" in chunks and size == 0xFFFFFFFF:
             (size,) = struct.unpack_from("<Q", chunks[b"ds64"], 8)
     except (struct.error, KeyError):
@@ -113,23 +120,24 @@ def read_layout(file: BinaryIO) -> WavLayout | None:
             f"it is compressed with {codec}, which echocancel cannot decode; "
             "convert it to PCM WAV first"
         )
-    found = _audio_bytes(file, order, start, size)
+    riff_stop = first + 8 + struct.unpack_from(order + "I", head, 4)[0]
+    found = _audio_bytes(file, order, range(start, stop), size, riff_stop)
     return WavLayout(order, tag, channels, rate, width_bytes, bits, start, size, found)
 
 
-def _audio_bytes(file: BinaryIO, order: str, start: int, stated: int) -> int:
+def _audio_bytes(
+    file: BinaryIO, order: str, rest: range, stated: int, riff_stop: int
+) -> int:
     """The stated size, unless the audio stops short of it or runs on past it."""
-    file.seek(4)
-    (riff_bytes,) = struct.unpack(order + "I", file.read(4))
-    present = file.seek(0, os.SEEK_END) - start
+    start, present = rest.start, len(rest)
     if present < stated + 8:
         return min(stated, present)
     file.seek(start + stated)
     after = file.read(9).removeprefix(b"\0" * (stated % 2)).ljust(8)
     (size,) = struct.unpack_from(order + "I", after, 4)
     is_chunk = _CHUNK_NAME.match(after) and size <= present - stated
-    is_tag = after.startswith((b"ID3", b"TAG", b"APETAGEX", b"LIST"))
-    is_counted = stated > 0 and start + stated < riff_bytes + 7 < _PLACEHOLDER_BYTES
+    is_tag = after.startswith(TAGS)
+    is_counted = stated > 0 and 1 < riff_stop - (start + stated) < SPARE_BYTES
     return stated if is_chunk or is_tag or is_counted else present
 
 
@@ -199,10 +207,11 @@ class PlainSamples:
         return low_bytes_used
 
 
-def write_true_size(path: Path, layout: WavLayout) -> None:
-    """Fill in the sizes that the file's writer never came back to."""
+def write_true_size(path: Path, layout: WavLayout, first: int) -> None:
+    """Fill in the sizes that its writer left out, in a copy made from byte `first`."""
+    start = layout.start - first
     with path.open("r+b") as file:
-        for at in (4, layout.start - 4):
-            size = layout.start + layout.size_bytes - at - 4
+        for at in (4, start - 4):
+            size = start + layout.size_bytes - at - 4
             file.seek(at)
             file.write(struct.pack(layout.order + "I", min(size, 0xFFFFFFFF)))

@@ -13,7 +13,8 @@ import soundfile
 from numpy.typing import NDArray
 
 from echocancel.errors import EchoCancelError
-from echocancel.files.reader import AudioReader, describe, native_name
+from echocancel.files.decoder import describe, native_name
+from echocancel.files.reader import AudioReader
 from echocancel.numerics.arrays import Floats
 
 _FORMATS = {
@@ -73,7 +74,8 @@ def whole_file(path: Path) -> Iterator[Path]:
 def discard_unfinished() -> None:
     """For a process that is about to exit without unwinding."""
     for draft in list(_unfinished):
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):  # Windows keeps a file that is open
+            draft.unlink()
 
 
 @contextmanager

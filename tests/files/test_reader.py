@@ -11,6 +11,8 @@ from echocancel import EchoCancelError
 from echocancel.files.headerless import ENCODINGS, RawFormat
 from echocancel.files.reader import AudioReader, Track
 
+ID3 = b"ID3\3\0\0\0\0\1\0"  # a tag's head; 128 bytes follow
+
 
 @pytest.fixture
 def speech():
@@ -35,6 +37,10 @@ def make_wav(path, data, *, tag=1, width=2, bits=16, channels=1, rate=RATE, vali
     body += b"data" + struct.pack("<I", len(data)) + data
     path.write_bytes(b"RIFF" + struct.pack("<I", len(body)) + body)
     return path
+
+
+def without_length_tag(mp3):
+    return mp3[mp3.index(mp3[:2], mp3.index(b"LAME") + 36) :]
 
 
 def set_sizes(path, riff_bytes, data_bytes):
@@ -143,17 +149,93 @@ def test_streamed_mp3_is_read_to_its_end(tmp_path, rate, channels):
     audio = np.zeros((5 * rate, channels))
     audio[:rate] = np.random.default_rng(0).normal(0, 0.2, (rate, channels))
     content = save(path := tmp_path / "a.mp3", audio, rate).read_bytes()
-    second_frame = content.index(content[:2], content.index(b"LAME") + 36)
-    path.write_bytes(b"ID3\3\0\0\0\0\1\0" + bytes(128) + content[second_frame:])
+    path.write_bytes(ID3 + bytes(128) + without_length_tag(content))
     assert len(audio) <= len(read(path)) < len(audio) + 3 * 1152
 
 
-def test_cut_off_mp3_is_noticed(tmp_path):
-    path = save(tmp_path / "a.mp3", call()[0])
+@pytest.mark.parametrize("name", ["a.mp3", "a.ogg", "a.aiff", "a.au", "a.w64"])
+def test_a_cut_off_file_is_noticed(tmp_path, name):
+    path = save(tmp_path / name, call()[0])
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     with AudioReader(path) as reader:
         reader.read(10**6)
         assert reader.is_cut_off
+
+
+@pytest.mark.parametrize(
+    ("container", "subtype", "between"),
+    [
+        ("OGG", "VORBIS", b""),
+        ("OGG", "OPUS", b""),
+        ("MP3", "MPEG_LAYER_III", b""),
+        # A picture in a tag can hold what looks like audio.
+        ("MP3", "MPEG_LAYER_III", b"TAG" + bytes(125) + ID3 + b"\xff\xfb\x90d" * 32),
+        ("FLAC", "PCM_16", b""),
+        ("WAV", "PCM_24", b""),
+        ("WAV", "PCM_16", ID3 + bytes(128)),
+        ("AIFF", "PCM_16", b""),
+        ("AU", "ULAW", b""),
+    ],
+    ids=lambda value: len(value) if isinstance(value, bytes) else value,
+)
+def test_joined_files_are_read_whole(tmp_path, speech, container, subtype, between):
+    paths = [
+        save(tmp_path / str(len(part)), part, subtype=subtype, format=container)
+        for part in np.split(speech, [4001, 9000])
+    ]
+    (joined := tmp_path / "all").write_bytes(
+        between.join(p.read_bytes() for p in paths)
+    )
+    assert np.array_equal(read(joined), np.concatenate([read(path) for path in paths]))
+    with AudioReader(joined) as reader:
+        assert (reader.frames, reader.is_cut_off) == (len(speech), False)
+
+
+def test_joined_files_must_be_alike(tmp_path, speech):
+    one, other = (save(tmp_path / f"{r}.ogg", speech, r) for r in (8000, 16000))
+    one.write_bytes(one.read_bytes() + other.read_bytes())
+    with pytest.raises(EchoCancelError, match=r"joins .* 8000 Hz .* 16000 Hz"):
+        read(one)
+
+
+def test_variable_rate_mp3_inside_wav(tmp_path):
+    audio = np.pad(np.random.default_rng(0).normal(0, 0.2, RATE), (0, 4 * RATE))
+    content = without_length_tag(save(tmp_path / "a.mp3", audio).read_bytes())
+    path = make_wav(tmp_path / "a.wav", content, tag=0x55)
+    assert len(audio) <= len(read(path)) < len(audio) + 3 * 1152
+
+
+def test_audio_past_a_stale_length_is_read_or_refused(tmp_path):
+    audio = call()[0]
+    wav, flac, au = (
+        save(tmp_path / f"a.{end}", audio) for end in ("wav", "flac", "au")
+    )
+    set_sizes(wav, wav.stat().st_size - 8, 1000)
+    for path, at in ((flac, 22), (au, 8)):
+        content = bytearray(path.read_bytes())
+        struct.pack_into(">I", content, at, RATE)
+        path.write_bytes(content)
+    assert len(read(wav)) == len(read(flac)) == len(audio)
+    with pytest.raises(EchoCancelError, match=r"after 0\.5 s, but the file goes on"):
+        read(au)
+
+
+def test_a_hole_in_an_ogg_file_is_refused(tmp_path):
+    content = save(path := tmp_path / "a.ogg", call(12)[0]).read_bytes()
+    middle = len(content) // 2
+    path.write_bytes(content[:middle] + content[middle + 100 :])
+    with pytest.raises(EchoCancelError, match=r"of its 12\.0 s cannot be decoded"):
+        read(path)
+
+
+def test_big_endian_24_bits_as_sox_writes_them(tmp_path, speech):
+    path = save(tmp_path / "a.wav", speech, subtype="PCM_24", endian="BIG")
+    expected, data = read(path), path.read_bytes().partition(b"data")[2]
+    fmt = struct.pack(">HHIIHHHHIH", 0xFFFE, 1, RATE, 3 * RATE, 3, 24, 22, 24, 4, 1)
+    fmt += bytes.fromhex("000000001000800000aa00389b71")
+    body = b"WAVEfmt " + struct.pack(">I", len(fmt)) + fmt + b"data" + data
+    path.write_bytes(b"RIFX" + struct.pack(">I", len(body)) + body)
+    assert np.array_equal(read(path), expected)
 
 
 def test_cut_off_flac_is_refused(tmp_path, speech):
@@ -188,6 +270,7 @@ def test_bare_samples_are_not_taken_for_mp3(tmp_path):
         ("a.wav", b"not audio at all", "no known kind of audio"),
         ("a.ul", bytes(99), "no header; give --raw-rate and --raw-encoding"),
         ("a.wav", b"\0\0\0 ftypM4A ", "M4A file; convert it"),
+        ("a.oga", b"OggS" + bytes(24) + b"\x7fFLAC", "FLAC inside Ogg"),
         ("a.flac", b"fLaC" + bytes(9), "it is damaged"),
         ("a.wav", {"tag": 0x22}, "TrueSpeech"),
         ("a.wav", {"tag": 0x181C}, "Voxware"),

@@ -1,0 +1,131 @@
+"""Finds the files that were joined end to end; libsndfile would read only the first."""
+
+import os
+import re
+import struct
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import BinaryIO, NamedTuple
+
+from echocancel.files.wav import PLACEHOLDER_BYTES, TAGS
+
+_SCAN_BYTES = 1 << 20
+_LONGEST_MATCH = 16
+_OGG_PAGE = re.compile(rb"OggS\0[\0-\7]")
+_OGG_FIRST, _OGG_LAST = 2, 4  # a page's flags
+_SIZED_START = re.compile(rb"RIF[FX].{4}WAVE|FORM.{4}AIF[FC]", re.DOTALL)
+_FLAC_START = re.compile(rb"fLaC[\0\x80]\0\0\x22")
+_FLAC_HEAD_BYTES = 26  # its last 36 bits are the length
+_SPARE_FLAC_FRAMES = 4  # and a hundredth, as audio can look like a frame's start
+
+
+class Part(NamedTuple):
+    """`prefix`, then the bytes from `start` to `stop`, make a file of their own."""
+
+    start: int
+    stop: int
+    prefix: bytes = b""
+    is_cut_off: bool = False
+    counted_bytes: int = 0
+    """How many of them its header accounts for, if it says."""
+
+
+def split(file: BinaryIO) -> list[Part]:
+    size = file.seek(0, os.SEEK_END)
+    magic = _read(file, 0, 4)
+    if magic == b"OggS":
+        return list(_ogg_parts(file, size))
+    if magic == b"fLaC":
+        starts = [at for at, _ in _find_all(file, _FLAC_START, 1, size)]
+        return [_flac_part(file, *span) for span in pairwise([0, *starts, size])]
+    return list(_sized_parts(file, size))
+
+
+def _read(file: BinaryIO, start: int, count: int) -> bytes:
+    file.seek(start)
+    return file.read(count)
+
+
+def _find_all(
+    file: BinaryIO, pattern: re.Pattern[bytes], start: int, stop: int
+) -> Iterator[tuple[int, bytes]]:
+    for at in range(start, stop, _SCAN_BYTES):
+        data = _read(file, at, min(_SCAN_BYTES + _LONGEST_MATCH, stop - at))
+        for match in pattern.finditer(data):
+            if match.start() < _SCAN_BYTES:
+                yield at + match.start(), match[0]
+
+
+def _ogg_parts(file: BinaryIO, size: int) -> Iterator[Part]:
+    def part(stop: int) -> Part:
+        head = _read(file, last_page, 27 + 255).ljust(27, b"\0")
+        page_stop = last_page + 27 + head[26] + sum(head[27 : 27 + head[26]])
+        return Part(start, stop, is_cut_off=page_stop > stop or not flags & _OGG_LAST)
+
+    start, last_page, flags = 0, 0, _OGG_FIRST
+    for at, head in _find_all(file, _OGG_PAGE, 0, size):
+        # Streams that play together have their first pages in a row.
+        if head[5] & _OGG_FIRST and not flags & _OGG_FIRST:
+            yield part(at)
+            start = at
+        last_page, flags = at, head[5]
+    yield part(size)
+
+
+def _flac_part(file: BinaryIO, start: int, stop: int) -> Part:
+    """Its length is struck out if it holds more, as when frames were copied in."""
+    head = _read(file, start, _FLAC_HEAD_BYTES)
+    at, is_last = start + 4, False
+    while not is_last and at < stop:
+        block = int.from_bytes(_read(file, at, 4))
+        at, is_last = at + 4 + (block & 0xFFFFFF), bool(block >> 31)
+    if len(frame_start := _read(file, at, 3)) == 3:
+        stated = int.from_bytes(head[-5:]) % (1 << 36)
+        found = sum(
+            1 for _ in _find_all(file, re.compile(re.escape(frame_start)), at, stop)
+        )
+        if (
+            0
+            < stated
+            < (0.99 * found - _SPARE_FLAC_FRAMES) * int.from_bytes(head[8:10])
+        ):
+            unknown = head[:-5] + bytes([head[-5] & 0xF0, 0, 0, 0, 0])
+            return Part(start + len(head), stop, unknown)
+    return Part(start, stop)
+
+
+def _sized_parts(file: BinaryIO, size: int) -> Iterator[Part]:
+    """WAV, AIFF and their kin, whose headers say where they end."""
+    start = 0
+    while stated := _stated_bytes(_read(file, start, 28)):
+        stop = start + stated
+        following = _read(file, min(stop, size), 28)
+        if stop % 2 and following.startswith(b"\0"):
+            stop, following = stop + 1, following[1:]
+        if following.startswith(TAGS):
+            after_tag = next(_find_all(file, _SIZED_START, stop, size), None)
+            stop, following = after_tag or (stop, following)
+        if not _stated_bytes(_read(file, min(stop, size), 28)):
+            is_cut_off = stop > size + 8 and stated < PLACEHOLDER_BYTES
+            counted = size - start if following.startswith(TAGS) else stated
+            yield Part(start, size, is_cut_off=is_cut_off, counted_bytes=counted)
+            return
+        yield Part(start, stop, counted_bytes=stated)
+        start = stop
+    yield Part(start, size)
+
+
+def _stated_bytes(head: bytes) -> int | None:
+    """The size of the file that starts so. None if it is of no such kind."""
+    match head[:4] if len(head) >= 28 else None:
+        case b"RIFF":
+            return 8 + struct.unpack_from("<I", head, 4)[0]
+        case b"RIFX" | b"FORM":
+            return 8 + struct.unpack_from(">I", head, 4)[0]
+        case b"RF64":
+            return 8 + struct.unpack_from("<Q", head, 20)[0]
+        case b"riff":
+            return struct.unpack_from("<Q", head, 16)[0]
+        case b".snd":
+            return sum(struct.unpack_from(">II", head, 4))
+    return None
