@@ -1,6 +1,5 @@
 """A known echo path, from an audio file, a NumPy file or a list of numbers."""
 
-import codecs
 import re
 from pathlib import Path
 
@@ -8,11 +7,15 @@ import numpy as np
 
 from echocancel.errors import EchoCancelError
 from echocancel.files.reader import AudioReader, Track
+from echocancel.files.text import decode
 from echocancel.measures import nmsd_db
 from echocancel.numerics.arrays import Floats
 
 _TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A).*")  # but not a spreadsheet's error
+_CELL = re.compile(r"[^\s,;\"'\[\]\x1a]+")
+_EMPTY_IN_ROW = re.compile(r"(^[\[ ]*[,;]|^\t(?=\S+\t)|[,;]\s*[,;]|\t *\t)(?=.*\d)")
+_EMPTY_IN_COLUMN = re.compile(r"^[,; ]*[,;][,; ]*$")
 _MAX_SECONDS = 30
 _MAX_TEXT_BYTES = 1 << 26
 
@@ -60,8 +63,12 @@ def _from_audio(path: Path, rate: int) -> Floats:
 def _from_numpy(path: Path) -> Floats:
     try:
         taps = np.atleast_1d(np.squeeze(np.lib.format.open_memmap(path, "r")))
-    except ValueError:
-        raise EchoCancelError("it is not a NumPy array of numbers") from None
+    except OSError:
+        raise
+    except Exception:  # NumPy parses the header as Python, with all of its errors
+        raise EchoCancelError(
+            "it is not a NumPy array of numbers, or its header is damaged"
+        ) from None
     if taps.ndim != 1 or taps.dtype.kind not in "fiu":
         raise EchoCancelError(
             f"it must be one row of real numbers, not {taps.shape} {taps.dtype}"
@@ -70,15 +77,24 @@ def _from_numpy(path: Path) -> Floats:
 
 
 def _from_text(path: Path) -> Floats:
-    rows = []
+    rows, lines = [], {}
     for number, line in enumerate(_decode(path).splitlines(), 1):
         line = _COMMENT.sub("", line).replace("−", "-").replace('""', "(empty)")
         if re.search(r"\d,\d", line) and re.search(r";|\d\s+[-+\d]", line):
             raise EchoCancelError(f"line {number} has decimal commas; use points")
-        if cells := re.findall(r"[^\s,;\"'\[\]\x1a]+", line):
+        lines[number] = line
+        if cells := _CELL.findall(line):
             rows.append((number, cells))
     if rows and rows[0][1][0][0].isalpha() and not _is_number(rows[0][1][0]):
         del rows[0]  # a heading
+    for number in range(rows[0][0], rows[-1][0] + 1) if rows else ():
+        empty = _EMPTY_IN_ROW if len(rows) == 1 else _EMPTY_IN_COLUMN
+        if gap := empty.search(line := lines[number]):
+            raise EchoCancelError(
+                f"line {number} has an empty cell in column "
+                f"{len(_CELL.findall(line[: gap.start()])) + 1}; write 0 there, or "
+                "delete it"
+            )
     for number, cells in rows:
         if wrong := [cell for cell in cells if not _is_number(cell)]:
             raise EchoCancelError(
@@ -103,6 +119,4 @@ def _is_number(cell: str) -> bool:
 def _decode(path: Path) -> str:
     if path.stat().st_size > _MAX_TEXT_BYTES:
         raise EchoCancelError("it is too large for an echo path")
-    data = path.read_bytes()
-    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return data.decode("utf-16" if is_wide else "utf-8-sig", errors="replace")
+    return decode(path.read_bytes())
