@@ -44,7 +44,8 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from echocancel.cli.workers import WorkerPool
-    from echocancel.files.batch import SUMMARY_NAME, count_cores, process_folder
+    from echocancel.files.batch import count_cores, process_folder
+    from echocancel.files.summary_csv import NAME, SPARE_NAME
 
     def on_result(result: "PairResult", count: int, total: int) -> None:
         if result.message and result.status != "skipped":
@@ -64,9 +65,16 @@ def run(args: argparse.Namespace) -> int:
             raw_channels=args.raw_channels,
             **options.canceller_options(args),
         )
+    if (summary := args.out / SPARE_NAME).exists():
+        tell(
+            f"warning: {NAME} is locked, so the results are in {SPARE_NAME}; close "
+            "the program that has it open, and run the batch again to move them"
+        )
+    else:
+        summary = args.out / NAME
     counts = Counter(result.status for result in results)
     print(
         f"{counts['done']} done, {counts['skipped']} skipped, "
-        f"{counts['failed']} failed; see {printable(str(args.out / SUMMARY_NAME))}"
+        f"{counts['failed']} failed; see {printable(str(summary))}"
     )
     return 1 if counts["failed"] else 0

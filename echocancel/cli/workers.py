@@ -1,5 +1,6 @@
 """Worker processes that stop with the command, and leave no unfinished file."""
 
+import _thread
 import multiprocessing
 import os
 import signal
@@ -14,6 +15,15 @@ from concurrent.futures import (
 from functools import partial
 from multiprocessing.connection import Connection, wait
 from typing import Any
+
+from echocancel.files.writer import discard_unfinished
+
+_UNWIND_S = 3.0  # a task may be deep in compiled code
+_busy = threading.Lock()
+
+
+class _Stopped(BaseException):
+    pass
 
 
 class WorkerPool(ThreadPoolExecutor):
@@ -49,23 +59,39 @@ class WorkerPool(ThreadPoolExecutor):
             if hasattr(signal, "pthread_sigmask"):  # inherited, to cover the start-up
                 signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
         try:
-            return self._workers[thread].submit(task).result()
+            return self._workers[thread].submit(_work, task).result()
         except BrokenExecutor:
             self._workers.pop(thread).shutdown()
             raise
 
 
+def _work(task: Callable[[], Any]) -> Any:
+    try:
+        with _busy:
+            return task()
+    except _Stopped:
+        _exit()
+
+
+def _exit() -> None:
+    discard_unfinished()
+    os._exit(1)
+
+
 def _start_worker(lifeline: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
-    from echocancel.files.writer import discard_unfinished
 
     def stop(*_: object) -> None:
-        discard_unfinished()
-        os._exit(1)
+        if _busy.locked():  # unwind, as Windows cannot remove a file that is open
+            raise _Stopped
+        _exit()
 
     def watch() -> None:
         wait([lifeline])
-        stop()
+        if not _busy.acquire(blocking=False):
+            _thread.interrupt_main(signal.SIGTERM)
+            _busy.acquire(timeout=_UNWIND_S)
+        _exit()
 
     signal.signal(signal.SIGTERM, stop)
     threading.Thread(target=watch, daemon=True).start()

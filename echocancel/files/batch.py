@@ -3,31 +3,34 @@
 import hashlib
 import inspect
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import (
     BrokenExecutor,
     Executor,
     Future,
     ThreadPoolExecutor,
-    as_completed,
 )
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from echocancel import limits
 from echocancel.canceller import EchoCanceller
 from echocancel.errors import EchoCancelError, check_choice
-from echocancel.files import summary_csv
 from echocancel.files.discovery import Found, find_pairs
 from echocancel.files.headerless import raw_format
 from echocancel.files.pair import Pair
 from echocancel.files.process import process_pair
 from echocancel.files.reader import AudioReader, StrPath
-from echocancel.files.summary_csv import PairResult
+from echocancel.files.summary_csv import PairResult, Summary
+from echocancel.files.warnings import list_slips
 
-SUMMARY_NAME = "summary.csv"
+# Fingerprints hold these in this order, so that a summary outlives a release.
+_OPTIONS = ("mode", "suppress", "taps", "tail_ms", "delay_ms", "strength")
+_WAKE_S = 0.2
+_SLIPS_A_CELL = 500  # a spreadsheet's holds 32,767 characters
 _FIGURES = ("erle_db", "median_erle_db", "delay_ms", "offset_s", "seconds", "mode")
 
 
@@ -46,7 +49,8 @@ def process_folder(
 
     Writes the outputs and `summary.csv` to `out`, and returns the summary's rows. A bad
     pair is a row with the status "failed". Pairs that an earlier run finished, from the
-    same files and with the same settings, are "skipped".
+    same files and with the same settings, are "skipped". If the summary is locked,
+    `summary-new.csv` takes its place until the next run.
 
     Args:
         executor: runs the pairs; a thread for each core if not given. Its workers must
@@ -59,9 +63,10 @@ def process_folder(
     raw = raw_format(raw_rate, raw_encoding, raw_channels)
     options = _complete(options)
     found = _find(folder, out)
-    summary = out / SUMMARY_NAME
-    earlier = summary_csv.read_results(summary)
-    finished = {row.fingerprint: row for row in earlier if row.status != "failed"}
+    summary = Summary(out)
+    finished = {
+        row.fingerprint: row for row in summary.read() if row.status != "failed"
+    }
     rows = [_plan(each, folder, out, repr((raw, options)), finished) for each in found]
     pending = {
         index: Pair(folder / row.far, folder / row.mic, raw)
@@ -71,7 +76,7 @@ def process_folder(
     if pending:
         _warm_up(pending.values(), options)
     settled = [row for row in rows if row.status != "done"]
-    summary_csv.write_results(summary, settled)
+    summary.write(settled)
     notify = on_result or (lambda *_: None)
     for count, row in enumerate(settled, 1):
         notify(row, count, len(rows))
@@ -84,12 +89,12 @@ def process_folder(
         )
         for index, pair in pending.items():
             futures[_submit(executor, pair, out / rows[index].out, options)] = index
-        for count, future in enumerate(as_completed(futures), len(settled) + 1):
+        for count, future in enumerate(_as_completed(futures), len(settled) + 1):
             index = futures[future]
             rows[index] = _settle(rows[index], future)
-            summary_csv.append_result(summary, rows[index])  # kept if the run is killed
+            summary.append(rows[index])
             notify(rows[index], count, len(rows))
-    summary_csv.write_results(summary, rows)
+    summary.write(rows)
     return rows
 
 
@@ -101,9 +106,8 @@ def count_cores() -> int:
 
 def _complete(options: dict[str, Any]) -> dict[str, Any]:
     """The options with their defaults, so that equal settings compare equal."""
-    signature = inspect.signature(EchoCanceller)
-    defaults = {name: each.default for name, each in signature.parameters.items()}
-    del defaults["rate"]
+    parameters = inspect.signature(EchoCanceller).parameters
+    defaults = {name: parameters[name].default for name in _OPTIONS}
     for name in options:
         check_choice("an option", name, defaults)
     return {
@@ -172,6 +176,18 @@ def _submit(executor: Executor, *arguments: Any) -> Future[dict[str, Any]]:
         return failed
 
 
+def _as_completed(futures: Collection[Future[Any]]) -> Iterator[Future[Any]]:
+    """Wakes often: on Windows, Ctrl-C does not end a wait for a lock."""
+    done: SimpleQueue[Future[Any]] = SimpleQueue()
+    for future in futures:
+        future.add_done_callback(done.put)
+    left = len(futures)
+    while left:
+        with suppress(Empty):
+            yield done.get(timeout=_WAKE_S)
+            left -= 1
+
+
 def _run_pair(pair: Pair, out: Path, options: dict[str, Any]) -> dict[str, Any]:
     """Runs on a worker, and returns the fields that it adds to the pair's row."""
     try:
@@ -180,7 +196,8 @@ def _run_pair(pair: Pair, out: Path, options: dict[str, Any]) -> dict[str, Any]:
         return _failure(str(error))
     figures = outcome.figures()
     return {name: figures[name] for name in _FIGURES} | {
-        "message": ". ".join(outcome.warnings)
+        "message": ". ".join(outcome.warnings),
+        "slips": list_slips(outcome.alignment.slips, _SLIPS_A_CELL),
     }
 
 

@@ -11,8 +11,12 @@ from pathlib import Path
 from typing import Any, Literal
 
 from echocancel.errors import EchoCancelError
+from echocancel.files.text import decode
 from echocancel.files.writer import whole_file
 
+NAME = "summary.csv"
+SPARE_NAME = "summary-new.csv"
+_HEADING = re.compile(r"^.*?([,;\t|])[ \"']*fingerprint", re.MULTILINE | re.IGNORECASE)
 # A spreadsheet runs a cell that starts so, and may start cells after ";" or a tab.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"']*[=+\-@\uff1d\uff0b\uff0d\uff20])")
 _ESCAPE = re.compile(r"(^|[;\t\r\n])'(?=[\s\"']*[=+\-@\uff1d\uff0b\uff0d\uff20])")
@@ -37,45 +41,76 @@ class PairResult:
     out: str = ""
     fingerprint: str = ""
     """Changes with the settings, and with the inputs' names, sizes and times."""
+    slips: str = ""
 
 
 _COLUMNS = [field.name for field in fields(PairResult)]
 _NUMERIC = {field.name for field in fields(PairResult) if field.default is None}
 
 
-def read_results(path: Path) -> list[PairResult]:
-    """The rows that can be understood; a pair without one is simply done again."""
-    if not path.exists():
-        return []
-    results = []
-    with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-        rows = csv.DictReader(file)
+class Summary:
+    """While `summary.csv` is locked, as Excel has it on Windows, a spare stands in."""
+
+    def __init__(self, folder: Path) -> None:
+        self._main, self._spare = folder / NAME, folder / SPARE_NAME
+        self._path = self._main
+        self._rows: list[PairResult] = []
+        self._is_unread = False
+
+    def read(self) -> list[PairResult]:
+        """The rows that can be understood; a pair without one is simply done again."""
+        rows = []
         try:
-            if "fingerprint" not in ",".join(rows.fieldnames or ["fingerprint"]):
-                raise EchoCancelError(
-                    f"{path} is not from a batch; move it, or choose another folder"
-                )
-            for row in rows:
-                with suppress(KeyError, TypeError, ValueError):
-                    results.append(
-                        PairResult(
-                            **{name: _parse(name, row[name]) for name in _COLUMNS}
-                        )
-                    )
-        except csv.Error:
-            pass
+            rows = _read(self._main)
+        except PermissionError:
+            self._is_unread = True  # so it may be anyone's
+        return _read(self._spare) if self._spare.exists() else rows
+
+    def write(self, rows: Iterable[PairResult]) -> None:
+        self._rows = list(rows)
+        if not self._is_unread:
+            with suppress(EchoCancelError):
+                self._write(self._main)
+                self._spare.unlink(missing_ok=True)
+                return
+        self._write(self._spare)
+
+    def append(self, row: PairResult) -> None:
+        """Keep a row at once, in case the run is killed."""
+        self._rows.append(row)
+        try:
+            with self._path.open("ab") as file:
+                file.write(_lines([astuple(row)]))
+        except OSError:
+            with suppress(EchoCancelError, OSError):  # the last write will tell
+                self.write(self._rows)
+
+    def _write(self, path: Path) -> None:
+        with whole_file(path) as draft:
+            # Without the mark, Excel reads accents in the local code page.
+            lines = _lines([_COLUMNS, *map(astuple, self._rows)])
+            draft.write_bytes(codecs.BOM_UTF8 + lines)
+        self._path = path
+
+
+def _read(path: Path) -> list[PairResult]:
+    """As it was written, or as a spreadsheet saved it again."""
+    if not path.exists() or not (text := decode(path.read_bytes())).strip():
+        return []
+    text = text if "\n" in text else text.replace("\r", "\n")
+    if not (heading := _HEADING.search(text)):
+        raise EchoCancelError(
+            f"{path} is not from a batch; move it, or choose another folder"
+        )
+    table = io.StringIO(text[heading.start() :], newline="")
+    rows, results = csv.reader(table, delimiter=heading[1]), []
+    with suppress(csv.Error):
+        columns = [name.strip(" \"'").lower() for name in next(rows)]
+        for row in rows:
+            cells = {"slips": ""} | dict(zip(columns, row, strict=False))
+            with suppress(KeyError, ValueError):
+                results.append(PairResult(**{c: _parse(c, cells[c]) for c in _COLUMNS}))
     return results
-
-
-def write_results(path: Path, results: Iterable[PairResult]) -> None:
-    with whole_file(path) as draft:
-        # Without the mark, Excel reads accents in the local code page.
-        draft.write_bytes(codecs.BOM_UTF8 + _lines([_COLUMNS, *map(astuple, results)]))
-
-
-def append_result(path: Path, result: PairResult) -> None:
-    with path.open("ab") as file:
-        file.write(_lines([astuple(result)]))
 
 
 def _lines(rows: Iterable[Iterable[object]]) -> bytes:
@@ -88,6 +123,9 @@ def _lines(rows: Iterable[Iterable[object]]) -> bytes:
 
 
 def _parse(column: str, cell: str) -> Any:
-    if column in _NUMERIC:
-        return float(cell) if cell != "" else None
-    return _ESCAPE.sub(r"\1", cell)
+    if column not in _NUMERIC:
+        return _ESCAPE.sub(r"\1", cell.strip())
+    cell = re.sub(r"[\s']", "", cell).replace("−", "-")
+    # The last mark is the decimal one; any before it groups thousands.
+    cell = re.sub(r"[.,](?=.*[.,])", "", cell).replace(",", ".")
+    return float(cell) if cell else None

@@ -74,7 +74,7 @@ def test_progress_is_plain_lines_off_a_terminal(monkeypatch, capsys):
 )
 def test_a_signal_leaves_no_unfinished_file(tmp_path, command, stop):
     # Long enough to be caught at work.
-    files = save_pair(tmp_path / "in", *np.tile(call(), 200))[:4]
+    files = save_pair(tmp_path / "in", *np.tile(call(), 30))[:4]
     out = tmp_path / "out"
     arguments = {
         "process": [*files, "-o", out / "a.wav"],

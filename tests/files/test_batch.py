@@ -1,6 +1,9 @@
+import _thread
 import csv
 import os
-from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+import signal
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from threading import Timer
 
 import numpy as np
 import pytest
@@ -132,6 +135,37 @@ def test_a_crashed_worker_costs_one_task():
         crash, after = pool.submit(os._exit, 1), pool.submit(abs, -2)
         assert isinstance(crash.exception(), BrokenExecutor)
         assert after.result() == 2
+
+
+def test_ctrl_c_ends_the_wait_without_waking_it(calls, tmp_path):
+    """As on Windows, where it only sets a flag; so does `interrupt_main`."""
+
+    class Stuck(ThreadPoolExecutor):
+        def submit(self, *_):
+            futures.append(Future())
+            if len(futures) == len(GOOD):
+                Timer(0.1, _thread.interrupt_main).start()
+                rescue.start()
+            return futures[-1]
+
+    futures, rescue = [], Timer(20, lambda: futures[0].set_result({}))
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        process_folder(calls, tmp_path / "out", executor=Stuck())
+    signal.signal(signal.SIGINT, previous)
+    rescue.cancel()
+    assert all(future.cancelled() for future in futures)
+
+
+def test_a_slip_is_followed_and_listed(calls, tmp_path):
+    far, mic = call()
+    save(calls / "a/far.wav", far)
+    save(calls / "a/mic.wav", np.delete(mic, slice(3 * RATE, 4 * RATE)))
+    for _ in range(2):
+        row = process_folder(calls, tmp_path / "out")[0]
+        assert row.slips == summary(tmp_path / "out")["a"]["slips"]
+        assert row.slips == "at 3.0 s by -1.000 s"
+        assert row.erle_db > 25
 
 
 def test_mistakes_are_refused_before_any_work(calls, tmp_path, capsys):

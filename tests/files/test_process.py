@@ -81,6 +81,15 @@ def test_far_in_stereo_at_another_rate_and_length(pair, tmp_path, capsys):
     assert process(capsys, *pair, "--linear")["median_erle_db"] > 30
 
 
+@pytest.mark.parametrize(("channels", "mode"), [(2, "room"), (2, "line"), (3, "room")])
+def test_far_channels_reach_the_canceller(tmp_path, capsys, channels, mode):
+    far = np.column_stack([np.roll(call(3)[0], 5000 * n) for n in range(channels)])
+    mic = 0.3 * np.roll(far[:, 0], 300) - 0.2 * np.roll(far[:, 1], 330)
+    process(capsys, *save_pair(tmp_path, far, mic, subtype="DOUBLE"), "--mode", mode)
+    expected = echocancel.cancel(far=far, mic=mic, rate=RATE, mode=mode)
+    assert soundfile.read(tmp_path / "out.wav")[0] == pytest.approx(expected, abs=1e-9)
+
+
 def test_each_mic_channel_is_cancelled(tmp_path, capsys):
     mic = np.column_stack([call(6, delay_ms)[1] for delay_ms in (5, 60, 200)])
     process(capsys, *save_pair(tmp_path, call()[0], mic), "--linear")
