@@ -53,17 +53,18 @@ class EchoCanceller:
         far_rate: int | None = None,
         encoding: str = "s16le",
     ) -> None:
-        rate = _check_rate("rate", rate)
+        mode, settings = check_settings(
+            rate,
+            mode=mode,
+            suppress=suppress,
+            taps=taps,
+            tail_ms=tail_ms,
+            delay_ms=delay_ms,
+            strength=strength,
+        )
+        rate = settings.rate
         self._far_rate = rate if far_rate is None else _check_rate("far_rate", far_rate)
         self._encoding = Encoding(encoding)
-        if check_choice("mode", mode, limits.MODES) == "auto":
-            mode = "line" if rate == limits.LINE_RATE_HZ else "room"
-        if not isinstance(suppress, bool | np.bool_):
-            raise EchoCancelError(f"suppress must be True or False, not {suppress!r}")
-        if delay_ms is not None:
-            delay_ms = check_number("delay_ms", delay_ms, 0, limits.MAX_DELAY_MS)
-        strength = check_number("strength", strength, 0, 1)
-        taps, tail_ms = _check_length(mode, taps, tail_ms)
         self._mode = mode
         self._chain_type = _compiled_chain_type(mode, rate == limits.LINE_RATE_HZ)
         self._queue = FarQueue(self._far_rate)
@@ -74,11 +75,10 @@ class EchoCanceller:
             converter.pull(rate // 10)  # compiles
             self._far_lag_samples = converter.lag_samples
         self._far_lag_ms = 1000 * self._far_lag_samples / rate
-        if delay_ms is not None:
-            delay_ms = max(0.0, delay_ms - self._far_lag_ms)
-        self._settings = Settings(
-            rate, bool(suppress), strength, taps, tail_ms, delay_ms
-        )
+        if settings.delay_ms is not None:
+            delay_ms = max(0.0, settings.delay_ms - self._far_lag_ms)
+            settings = replace(settings, delay_ms=delay_ms)
+        self._settings = settings
         self._lock, self._playback_lock = threading.Lock(), threading.Lock()
         self.frozen = False
         """While true, the echo path and its delay are held as they are."""
@@ -195,7 +195,7 @@ class EchoCanceller:
         return self._encoding.like(mic, out)
 
     def _echo_lost(self) -> bool:
-        return self._chains[0].stats.echo in ("none", "far_late")
+        return echo_is_lost(self._chains[0].stats)
 
     def _match_channels(self, mic: Audio) -> None:
         channels = 1 if mic.ndim == 1 else mic.shape[1]
@@ -284,6 +284,40 @@ def _resampled(far: Audio, far_rate: int, rate: int) -> Audio:
 
 def _padded(audio: Audio, frames: int) -> Audio:
     return np.pad(audio, [(0, frames - len(audio)), (0, 0)][: audio.ndim])
+
+
+def echo_is_lost(stats: Stats) -> bool:
+    return stats.echo in ("none", "far_late")
+
+
+def check_settings(
+    rate: int,
+    /,
+    *,
+    mode: str = "auto",
+    suppress: bool = True,
+    taps: int | None = None,
+    tail_ms: float | None = None,
+    delay_ms: float | None = None,
+    strength: float = limits.DEFAULT_STRENGTH,
+    **unknown: object,
+) -> tuple[str, Settings]:
+    """The mode in use and its chain's settings. It compiles nothing."""
+    if unknown:
+        raise EchoCancelError(
+            f"{', '.join(unknown)} is not an option here; those are mode, suppress, "
+            "taps, tail_ms, delay_ms and strength"
+        )
+    rate = _check_rate("rate", rate)
+    if check_choice("mode", mode, limits.MODES) == "auto":
+        mode = "line" if rate == limits.LINE_RATE_HZ else "room"
+    if not isinstance(suppress, bool | np.bool_):
+        raise EchoCancelError(f"suppress must be True or False, not {suppress!r}")
+    if delay_ms is not None:
+        delay_ms = check_number("delay_ms", delay_ms, 0, limits.MAX_DELAY_MS)
+    strength = check_number("strength", strength, 0, 1)
+    taps, tail_ms = _check_length(mode, taps, tail_ms)
+    return mode, Settings(rate, bool(suppress), strength, taps, tail_ms, delay_ms)
 
 
 def _check_rate(name: str, rate: int) -> int:

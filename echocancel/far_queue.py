@@ -50,12 +50,13 @@ class FarQueue:
             self.overflow_samples = self.starved_samples = 0
             self._pulled_at_s = -math.inf
 
-    def flush(self) -> None:
-        """Forget what waits, as the speaker just did."""
+    def flush(self) -> list[Floats]:
+        """Give up what waits, as the speaker just did."""
         with self._lock:
-            self._take(self._backlog)
+            waiting = self._take(self._backlog)
             self._drained_at_s = -math.inf
             self._open_window()
+        return waiting
 
     def push(self, far: Floats) -> None:
         """Queue what the speaker was just handed. The queue keeps `far` itself."""

@@ -13,9 +13,12 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-# Those of live.md need a sound card, and run with the live tests.
+# Those of live.md need a sound card, and run with the live tests. Those of agents.md
+# run with the integrations.
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if examples(p) and p.stem != "live"], ids=lambda p: p.name
+    "page",
+    [p for p in PAGES if examples(p) and p.stem not in ("live", "agents")],
+    ids=lambda p: p.name,
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

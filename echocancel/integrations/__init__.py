@@ -1,0 +1,1 @@
+"""Adapters for voice agent frameworks, each behind an extra of its name."""

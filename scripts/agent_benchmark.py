@@ -1,0 +1,73 @@
+"""Measure how many calls one core carries, and rewrite the table in docs/agents.md."""
+
+import argparse
+import asyncio
+import time
+
+import benchmark  # first: it keeps BLAS to one thread
+import numpy as np
+import soxr
+from doc_tables import DOCS, fill_page, table
+
+from echocancel.evaluation.scenes import line_path, room_path, single_talk
+from echocancel.integrations.call import Call, to_far, to_frames
+
+SETUPS = {  # the mic's rate, the agent's rate, and a frame's ms
+    "Telephone": (8000, 8000, 20),
+    "Telephone, wideband synthesis": (8000, 24000, 20),
+    "pipecat's defaults": (16000, 24000, 20),
+    "LiveKit's defaults": (24000, 24000, 50),
+    "Full band": (48000, 48000, 10),
+}
+CALLS = 8  # enough that they push each other out of the core's own caches
+SECONDS = 8
+RUNS = 3
+
+
+def frames_of(signal: np.ndarray, frame_ms: int) -> list[bytes]:
+    frames = np.split((signal * 32767).astype("<i2"), SECONDS * 1000 // frame_ms)
+    return [frame.tobytes() for frame in frames]
+
+
+def core_share(rate: int, far_rate: int, frame_ms: int) -> float:
+    """Of one call, with the agent always speaking and the user half the time."""
+    path = line_path(2, 120) if rate == 8000 else room_path(rate, 120)
+    scene = single_talk(rate, path, SECONDS).with_talk(SECONDS / 2)
+    fars = frames_of(soxr.resample(scene.far, rate, far_rate), frame_ms)
+    mics = frames_of(scene.mic, frame_ms)
+    calls = [Call({}) for _ in range(CALLS)]
+    for call in calls:
+        call.prepare(rate)
+        asyncio.run(call.ready())
+    start_s = time.process_time()
+    for far, mic in zip(fars, mics, strict=True):
+        for call in calls:
+            call.play(to_far(far, 1), far_rate)
+            call.clean(to_frames(mic, 1), rate).tobytes()
+    spent_s = time.process_time() - start_s
+    assert all(call.stats.echo == "found" for call in calls)
+    return spent_s / CALLS / SECONDS
+
+
+def row(name: str, rate: int, far_rate: int, frame_ms: int) -> list[str]:
+    share = min(core_share(rate, far_rate, frame_ms) for _ in range(RUNS))
+    setup = f"{rate // 1000} kHz", f"{far_rate // 1000} kHz", f"{frame_ms} ms"
+    return [name, *setup, f"{share * frame_ms:.2f} ms", str(int(1 / share))]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--print-only", action="store_true", help="leave the docs alone"
+    )
+    args = parser.parse_args()
+    header = ["Call", "Mic", "Agent", "Frame", "CPU a frame", "Calls a core"]
+    rows = [row(name, *setup) for name, setup in SETUPS.items()]
+    section = f"{table(header, rows)}\n\n{benchmark.machine()}"
+    print(section)
+    if not args.print_only:
+        fill_page(DOCS / "agents.md", {"calls": section})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,93 @@
+"""What both adapters share, and what holds without either framework."""
+
+import asyncio
+import gc
+import sys
+import threading
+from functools import cache
+from importlib import import_module
+
+import numpy as np
+import pytest
+from simulated_room import pcm, run
+
+from echocancel import EchoCancelError, Stats, erle_db
+from echocancel.evaluation.scenes import line_path, single_talk
+from echocancel.integrations import call, warm_up
+from echocancel.integrations.call import Call, to_far, to_frames
+
+
+@pytest.mark.parametrize("framework", ["pipecat", "livekit"])
+def test_an_adapter_without_its_framework_names_the_extra(framework, monkeypatch):
+    adapter = f"echocancel.integrations.{framework}"
+    monkeypatch.delitem(sys.modules, adapter, raising=False)
+    for name in [framework, *sys.modules]:
+        if name.split(".")[0] == framework:
+            monkeypatch.setitem(sys.modules, name, None)
+    with pytest.raises(ImportError, match=rf'pip install "echocancel\[{framework}\]"'):
+        import_module(adapter)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"strength": 2}, "strength .* 0 to 1"),
+        ({"far_rate": 8000}, "far_rate is not an option"),
+        ({"rate": 8000}, "rate is not an option"),
+    ],
+)
+def test_a_wrong_option_is_refused_before_any_audio(options, message):
+    with pytest.raises(EchoCancelError, match=message):
+        Call(options)
+
+
+def test_the_mic_passes_during_the_compile_and_cancelling_joins_in_step(monkeypatch):
+    finish, compile_kernels = threading.Event(), warm_up._compile
+    monkeypatch.setattr(call, "warm_up", cache(call.warm_up.__wrapped__))
+    monkeypatch.setattr(
+        warm_up, "_compile", lambda *a: finish.wait() and compile_kernels(*a)
+    )
+    scene, ours = single_talk(8000, line_path(2, 50), 4), Call({})
+    mic = to_frames(pcm(scene.mic), 1)
+    ours.play(to_far(pcm(scene.far), 1), 8000)
+    try:
+        np.testing.assert_array_equal(ours.clean(mic[:8000], 8000), mic[:8000])
+        assert ours.stats == Stats()
+    finally:
+        finish.set()
+    run(ours.ready())
+    out = ours.clean(mic[8000:], 8000)
+    assert erle_db(mic=scene.mic[-8000:], out=out[-8000:, 0] / 32768) > 30
+    assert ours.stats.delay_ms == pytest.approx(50, abs=1)
+
+
+def test_a_warm_up_sets_off_no_full_collection_and_restores_the_collector(monkeypatch):
+    kept, thresholds = [], gc.get_threshold()
+
+    def allocate(*_, **__):
+        kept.extend([] for _ in gc.get_objects())
+
+    monkeypatch.setattr(warm_up, "EchoCanceller", allocate)
+    gc.collect()
+    before = gc.get_stats()[2]["collections"]
+    warm_up.warm_up.__wrapped__(8000, "line").result()
+    assert gc.get_stats()[2]["collections"] == before
+    assert gc.get_threshold() == thresholds
+
+
+def test_a_reply_waits_for_a_mic_frame_but_not_for_a_mic_that_stopped(monkeypatch):
+    async def replies():
+        ours, frame = Call({}), np.zeros((160, 1), np.int16)
+        await ours.in_step()
+        ours.clean(frame, 8000)
+        waiting = asyncio.create_task(ours.in_step())
+        await asyncio.sleep(0.01)
+        assert not waiting.done()
+        ours.clean(frame, 8000)
+        await waiting
+        monkeypatch.setattr(call, "_MIC_WAIT_S", 0)
+        await ours.in_step()
+        monkeypatch.setattr(call, "_MIC_WAIT_S", 60)
+        await ours.in_step()
+
+    run(replies())
