@@ -164,7 +164,7 @@ class EchoCanceller:
             )
         with self._lock:
             self._match_channels(heard)
-            out = self._cancel(self._far.to_mono(played), heard)
+            out = self._cancel(self._far_floats(played), heard)
         return encoding.like(mic, out)
 
     def playback(self, far: Block) -> None:
@@ -174,7 +174,7 @@ class EchoCanceller:
                 data = self._half_sample + bytes(far)  # type: ignore[arg-type]
                 whole = len(data) - len(data) % self._encoding.sample_bytes
                 far, self._half_sample = data[:whole], data[whole:]
-            self._queue.push(self._far.to_mono(self._encoding.to_array("far", far)))
+            self._queue.push(self._far_floats(self._encoding.to_array("far", far)))
 
     def drop_playback(self) -> None:
         """Forget what `playback` queued, as the speaker did. What was learned stays."""
@@ -193,6 +193,12 @@ class EchoCanceller:
             self._match_channels(heard)
             out = self._cancel(self._played.pull(len(heard), self._echo_lost), heard)
         return self._encoding.like(mic, out)
+
+    def _far_floats(self, far: Audio) -> Floats:
+        """(2, frames) for room mode's stereo, else mixed down to (frames,)."""
+        if far.shape[1:] == (2,) and self._mode == "room":
+            return self._far.to_floats(far.T)
+        return self._far.to_mono(far)
 
     def _echo_lost(self) -> bool:
         return echo_is_lost(self._chains[0].stats)

@@ -4,6 +4,7 @@ import math
 import threading
 from collections import deque
 from collections.abc import Callable
+from copy import deepcopy
 from time import monotonic
 
 import numpy as np
@@ -22,6 +23,8 @@ _PIECE_SAMPLES = 4096  # the most that a resampler takes at once
 
 class FarQueue:
     """A model of the speaker's queue: one thread pushes, another pulls.
+
+    Audio is (frames,) or (2, frames), and may change from one to the other.
 
     The speaker plays what it is handed in order, and silence when it runs out. So
     does this queue, paced by the mic. A sample is pushed before it is played, and
@@ -162,10 +165,10 @@ class RateConverter:
 
     def __init__(self, queue: FarQueue, far_rate: int, rate: int) -> None:
         self._queue, self._far_rate, self._rate = queue, far_rate, rate
-        self._resampler = Resampler(far_rate, rate, _PIECE_SAMPLES)
-        reach_samples = self._resampler.reach_samples + 1  # `pull` rounds down
+        self._resamplers = [Resampler(far_rate, rate, _PIECE_SAMPLES)]  # a channel each
+        reach_samples = self._resamplers[0].reach_samples + 1  # `pull` rounds down
         self.lag_samples = math.ceil(reach_samples * rate / far_rate)
-        self._ready = np.zeros(self.lag_samples)
+        self._ready = [np.zeros(self.lag_samples)]
         self._given = self._taken = 0
 
     def pull(self, frames: int, echo_lost: Callable[[], bool] = bool) -> Floats:
@@ -173,10 +176,21 @@ class RateConverter:
         self._given += frames
         due = self._given * self._far_rate // self._rate
         far, self._taken = self._queue.pull(due - self._taken, echo_lost), due
+        if far.ndim > len(self._resamplers):  # until now, both channels were the same
+            self._resamplers.append(deepcopy(self._resamplers[0]))
+            self._ready.append(self._ready[0])
+        if len(self._resamplers) == 1:
+            return self._convert(0, far, frames)
+        left, right = np.broadcast_to(far, (2, far.shape[-1]))
+        return np.stack(
+            [self._convert(0, left, frames), self._convert(1, right, frames)]
+        )
+
+    def _convert(self, channel: int, far: Floats, frames: int) -> Floats:
         pieces = [
-            self._resampler.process(far[start : start + _PIECE_SAMPLES])
+            self._resamplers[channel].process(far[start : start + _PIECE_SAMPLES])
             for start in range(0, len(far), _PIECE_SAMPLES)
         ]
-        ready = np.concatenate([self._ready, *pieces])
-        self._ready = ready[frames:].copy()
+        ready = np.concatenate([self._ready[channel], *pieces])
+        self._ready[channel] = ready[frames:].copy()
         return ready[:frames]

@@ -217,7 +217,8 @@ for rate, mode in [(8000, "line"), (48000, "line"), (44100, "room")]:
     before = signatures()
     for at in range(0, 2 * rate, rate // 200):
         block = slice(at, at + rate // 200)
-        canceller.playback(call.far[block].repeat(2).astype("float32"))
+        far = call.far[block].repeat(2).astype("float32")
+        canceller.playback(far if at < rate else np.c_[far, far / 2])
         canceller.capture((call.echo[block] * 32767).astype("int16").tobytes())
     assert canceller.stats.echo == "found"
     assert signatures() == before

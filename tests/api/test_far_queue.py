@@ -43,6 +43,15 @@ def test_bursts_come_out_in_order_for_longer_than_the_capacity():
     assert (queue.overflow_samples, queue.starved_samples) == (0, 0)
 
 
+def test_mono_and_stereo_bursts_keep_their_channels():
+    queue = FarQueue(RATE)
+    for burst in [1.0], [[2.0, 3.0], [-2.0, -3.0]], [4.0, 5.0]:
+        queue.push(np.array(burst))
+    assert queue.pull(2).tolist() == [[1, 2], [1, -2]]
+    assert queue.pull(2).tolist() == [[3, 4], [-3, 4]]
+    assert queue.pull(2).tolist() == [5, 0]
+
+
 def test_starvation_is_counted_silence_and_loses_nothing():
     queue = FarQueue(RATE)
     assert not queue.pull(5).any()

@@ -12,7 +12,7 @@ import pytest
 from simulated_room import pcm, run
 
 from echocancel import EchoCancelError, Stats, erle_db
-from echocancel.evaluation.scenes import line_path, single_talk
+from echocancel.evaluation.scenes import line_path, room_path, single_talk
 from echocancel.integrations import call, warm_up
 from echocancel.integrations.call import Call, to_far, to_frames
 
@@ -59,6 +59,16 @@ def test_the_mic_passes_during_the_compile_and_cancelling_joins_in_step(monkeypa
     out = ours.clean(mic[8000:], 8000)
     assert erle_db(mic=scene.mic[-8000:], out=out[-8000:, 0] / 32768) > 30
     assert ours.stats.delay_ms == pytest.approx(50, abs=1)
+
+
+def test_a_stereo_agent_is_passed_on_as_stereo():
+    scene, ours = single_talk(16000, room_path(16000), 4), Call({"suppress": False})
+    ours.prepare(16000)
+    run(ours.ready())
+    opposite = np.c_[scene.far, -scene.far]  # which a mix would silence
+    ours.play(to_far(pcm(opposite.ravel()), 2), 16000)
+    out = ours.clean(to_frames(pcm(scene.mic), 1), 16000)[:, 0] / 32768
+    assert erle_db(mic=scene.mic[-16000:], out=out[-16000:]) > 15
 
 
 def test_a_warm_up_sets_off_no_full_collection_and_restores_the_collector(monkeypatch):
