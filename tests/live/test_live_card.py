@@ -190,6 +190,12 @@ def test_a_stereo_file_is_played_and_recorded_as_it_is(run):
     assert "--speaker is 1 'loopback' (JACK" in run.text("stderr")
 
 
+@scenes("stereo", variants=["room"])
+def test_both_speakers_are_cancelled(run):
+    mic, out = (run.audio(name)[4 * RATE : 6 * RATE] for name in ("mic", "out"))
+    assert erle_db(mic=mic, out=out) > 20
+
+
 @scenes("agent")
 def test_an_agents_pauses_show_as_starvation(run):
     assert 0.2 * RATE < run.result["starved_samples"] < RATE
