@@ -16,7 +16,7 @@ from echocancel.files.writer import whole_file
 
 NAME = "summary.csv"
 SPARE_NAME = "summary-new.csv"
-_HEADING = re.compile(r"^.*?([,;\t|])[ \"']*fingerprint", re.MULTILINE | re.IGNORECASE)
+_HEADING = re.compile(r"^.*fingerprint.*", re.MULTILINE | re.IGNORECASE)
 # A spreadsheet runs a cell that starts so, and may start cells after ";" or a tab.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"']*[=+\-@\uff1d\uff0b\uff0d\uff20])")
 _ESCAPE = re.compile(r"(^|[;\t\r\n])'(?=[\s\"']*[=+\-@\uff1d\uff0b\uff0d\uff20])")
@@ -103,7 +103,8 @@ def _read(path: Path) -> list[PairResult]:
             f"{path} is not from a batch; move it, or choose another folder"
         )
     table = io.StringIO(text[heading.start() :], newline="")
-    rows, results = csv.reader(table, delimiter=heading[1]), []
+    delimiter = max(",;\t|", key=heading[0].count)
+    rows, results = csv.reader(table, delimiter=delimiter), []
     with suppress(csv.Error):
         columns = [name.strip(" \"'").lower() for name in next(rows)]
         for row in rows:
