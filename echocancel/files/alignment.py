@@ -22,15 +22,15 @@ from echocancel.files.timeline import PLAYING_SHARE, SILENT_POWER
 
 # Lags and times are samples at 8 kHz, unless their names say otherwise.
 _ALIGNED_LAG = RATE_HZ // 50  # a path may start before its strongest tap
-# Which may lie a little outside the range of its bulk delay.
+# That tap may lie a little outside the range of a canceller's bulk delay.
 _EARLIEST, _LATEST = -1.5, MAX_LAG + RATE_HZ // 50
-_MIN_STEP = RATE_HZ // 1000
+_HARMLESS_DRIFT = RATE_HZ // 1000  # in all, even to a lag near zero
 _SURE_CREST, _SURE_SIGHTINGS = 10.0, 3  # either makes a lag more than chance
 _EDGE_SIGHTINGS = 7  # that measure the lag on one side of a slip
 _WHOLE_FRAMES = 0.15  # a slip this near to whole frames of the mic is just that
 _ROOM_DRIFT_PPM = 300  # room mode follows this much by itself
 _BACKWARD_POWER = 4.0  # an echo is at least 6 dB down
-_LOST_STEPS = 10
+_LOST_STEPS = 10  # 5 s of far-end sound; a talker can hide the echo for less
 _DIRECTION_WINDOW, _DIRECTION_WINDOWS = 4 * RATE_HZ, 15
 
 
@@ -110,10 +110,7 @@ def _credible(sightings: list[Sighting], far: Scan, mic: Scan) -> list[Sighting]
     ]
 
     def powers(seen: Sighting) -> tuple[float, float]:
-        count = seen.stop - seen.start
-        return far.power(seen.start - round(seen.lag), count), mic.power(
-            seen.start, count
-        )
+        return _far_power(far, seen), mic.power(seen.start, seen.stop - seen.start)
 
     levels = [np.median([powers(seen) for seen in group], axis=0) for group in groups]
 
@@ -136,20 +133,21 @@ def _credible(sightings: list[Sighting], far: Scan, mic: Scan) -> list[Sighting]
     ]
 
 
+def _far_power(far: Scan, seen: Sighting) -> float:
+    return far.power(seen.start - round(seen.lag), seen.stop - seen.start)
+
+
 def _runs(sightings: list[Sighting], lags: list[float]) -> list[Run]:
     """The stretches between slips. Small jumps in `lags` make one once they add up."""
     runs, first = [], 0
     for stop in range(1, len(lags) + 1):
-        if stop < len(lags) and abs(lags[stop] - lags[stop - 1]) < MIN_SLIP:
-            strayed = lags[stop] - lags[first]
-            if abs(strayed) < MIN_SLIP:
-                continue
+        if stop < len(lags) and all(
+            abs(lags[stop] - lags[n]) < MIN_SLIP for n in (first, stop - 1)
+        ):
+            continue
         own = lags[first:stop]
-        first_lag, last_lag = (
-            median(own[:_EDGE_SIGHTINGS]),
-            median(own[-_EDGE_SIGHTINGS:]),
-        )
-        runs.append(Run(sightings[first], sightings[stop - 1], first_lag, last_lag))
+        edges = median(own[:_EDGE_SIGHTINGS]), median(own[-_EDGE_SIGHTINGS:])
+        runs.append(Run(sightings[first], sightings[stop - 1], *edges))
         first = stop
     return runs
 
@@ -177,16 +175,14 @@ def _slips(
 
 def _outruns_room_mode(drift: Drift, lag: float) -> bool:
     drifted = drift.lags_s[-1] * RATE_HZ
-    is_in_reach = min(lag - _MIN_STEP, _ALIGNED_LAG) < lag + drifted < _LATEST
+    is_in_reach = min(lag - _HARMLESS_DRIFT, _ALIGNED_LAG) < lag + drifted < _LATEST
     return abs(drift.ppm) > _ROOM_DRIFT_PPM or not is_in_reach
 
 
 def _lost(
     sightings: list[Sighting], slips: tuple[Slip, ...], far: Scan, mic: Scan
 ) -> Iterator[tuple[float, float]]:
-    usual = median(
-        far.power(s.start - round(s.lag), s.stop - s.start) for s in sightings
-    )
+    usual = median(_far_power(far, seen) for seen in sightings)
     quiet = max(PLAYING_SHARE * usual, SILENT_POWER)
     for seen, following in zip(sightings, [*sightings[1:], None], strict=True):
         stop = following.start if following else mic.frames

@@ -22,7 +22,7 @@ from echocancel.stats import Stats
 
 
 class Block(NamedTuple):
-    """A quarter second, aligned; `mic` and `out` are (frames, channels)."""
+    """A quarter second, aligned; `far` is mono, the others (frames, channels)."""
 
     far: Floats
     mic: Floats

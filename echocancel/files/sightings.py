@@ -29,12 +29,12 @@ MIN_SLIP = 15 * RATE_HZ // 1000  # less is jitter or movement, which a canceller
 MAX_DRIFT = 1e-3
 _WINDOW = 2 * STEP
 _NEAR = 10_000  # to each side; with the window, it fills an FFT of 2^15
-_AFTER_STALL = 5 * RATE_HZ
+_AFTER_STALL = 5 * RATE_HZ  # of the far track, searched for its next turn
 _PAUSE_SHARE = 1e-3  # of the far end's power when it was last heard
 # Wide searches come after so many lost steps, then at multiples of the last.
 _WIDE_STEPS = (4, 8, 16, 32, 64, 128)
 _WIDE_WINDOW = 8 * RATE_HZ
-_WIDE_PART = 24 * RATE_HZ
+_WIDE_PART = 24 * RATE_HZ  # of lags at a time, to bound the memory
 _WIDE_REACH = 600 * RATE_HZ
 _REACH_A_SQUARED_STEP = 2 * RATE_HZ  # a short loss is not worth a long search
 _TRIAL_DRIFTS = (2e-4, -2e-4)  # unless it is undone, drift smears a long window's peak

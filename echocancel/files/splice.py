@@ -17,13 +17,13 @@ from echocancel.numerics.arrays import Floats
 
 _TAPS, _EARLY_TAPS = 2048, 128  # 256 ms of path, from 16 ms before its strongest tap
 _FITTED = 3 * RATE_HZ  # on each side
-_ROUNDS, _ITERATIONS = 3, 12
+_ROUNDS, _ITERATIONS = 3, 12  # with fewer, a first fit can misplace the cut
 _FRAME = 128  # 16 ms, over which a talker's level holds
 # Shares of the mean power, below which a band or a frame gets no more weight.
 _BAND_FLOOR, _FRAME_FLOOR = 1e-3, 0.1
 _CHUNK = 512 * _FRAME
 _DOUBT = RATE_HZ // 10  # by which reverberation can mislead the rough search
-_STRIDES = (32, 4, 1)
+_STRIDES = (32, 4, 1)  # of the exact search, each within one of the last
 
 
 class Run(NamedTuple):

@@ -36,7 +36,7 @@ def of_pair(timeline: Timeline, found: Alignment, is_fixed: bool) -> Iterator[st
         return
     if found.lead_s and not is_fixed:
         yield (
-            f"far and mic may be swapped: the mic has each sound "
+            "far and mic may be swapped: the mic has each sound "
             f"{1000 * found.lead_s:.1f} ms before the far end. If so, exchange them; "
             "if the far recording was just started first, ignore this"
         )

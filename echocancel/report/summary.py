@@ -109,15 +109,15 @@ def _causes(outcome: Outcome) -> Iterator[str]:
             "in them stays."
         )
     energy = np.trim_zeros(outcome.echo_path) ** 2
-    if outcome.timeline.has_long_echo:
-        pass  # a warning says so
-    elif energy[-len(energy) // 8 :].sum() > _CUT_TAIL_SHARE * energy.sum():
-        yield "The echo seems to outlast the filter. " + (
-            f"Use --mode room for a loudspeaker, or up to {limits.MAX_TAPS} --taps."
-            if is_line
-            else f"Raise --tail-ms (to {limits.MAX_TAIL_MS})."
+    if (
+        not is_line
+        and energy[-len(energy) // 8 :].sum() > _CUT_TAIL_SHARE * energy.sum()
+    ):
+        yield (
+            "The echo seems to outlast the filter. "
+            f"Raise --tail-ms (to {limits.MAX_TAIL_MS})."
         )
-    elif is_line:
+    if is_line and not outcome.timeline.has_long_echo:  # or a warning says so
         yield "Line mode is for telephone echo. Use --mode room for a loudspeaker."
     changes = outcome.stats.path_changes
     if changes > max(2, _BUSY_CHANGES_A_MINUTE * outcome.seconds / 60):
