@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from echocancel.limits import MAX_DELAY_MS
-from echocancel.line import tone
+from echocancel.line import nlp, period, tone
 from echocancel.line.filter import LineFilter
-from echocancel.line.nlp import NonlinearProcessor
+from echocancel.line.normal_equations import FRAME
 from echocancel.line.overhang import SPAN_SAMPLES, OverhangDetector
 from echocancel.numerics.arrays import Floats
 from echocancel.stages.chain import PERIOD_MS, Chain, Settings
-from echocancel.stages.meter import variance
 from echocancel.stats import Stats, ToneState
 
 _TONES: dict[int, ToneState] = {
@@ -25,6 +24,8 @@ _EARLIEST, _HOME, _LATEST = 1 / 8, 1 / 4, 5 / 8
 # Moving the window costs all that was learned, so it takes a good reason.
 _SLACK_SAMPLES = 8
 _DEEP_DB = 30.0
+# How long before its peak an echo may start: a codec smears it over its 20 ms frame.
+_ONSET_SAMPLES = 200
 
 
 class LineChain(Chain):
@@ -32,20 +33,31 @@ class LineChain(Chain):
         self._filter = LineFilter(settings.taps)
         super().__init__(settings, settings.rate * PERIOD_MS // 1000, SPAN_SAMPLES)
         self._overhang = OverhangDetector(self._filter.taps)
-        self._disabler = tone.ToneDisabler()
-        self._nlp = NonlinearProcessor(settings.strength, self._filter.taps)
-        self._linear = np.zeros(self._period_samples)
-        self._bypassed = False
-        self._offset_samples = self._moves = 0
+        self._period = period.Period(
+            scalars=np.zeros(1, period.SCALARS),
+            mic=self._mic,
+            error=np.zeros(self._period_samples),
+            out=self._out,
+            tones=np.zeros(FRAME, np.uint8),
+            linear=np.zeros(FRAME),
+            filter=self._filter.state,
+            guard=self._guard.state,
+            disabler=tone.new_disabler(),
+            suppressor=nlp.new_suppressor(settings.strength, self._filter.taps),
+        )
+        self._now = self._period.scalars[0]
+        self._now["suppress"] = settings.suppress
+        self._offset_samples = self._moves = self._early_samples = 0
         self._placed_lag: int | None = None
         self._place_window()
+        self._start_period()
 
     @property
     def stats(self) -> Stats:
         return replace(
             self._shared_stats,
             rejected_impulses=self._filter.impulses,
-            tone=_TONES[self._disabler.state],
+            tone=_TONES[self._tone],
             long_echo=self._overhang.long_echo,
         )
 
@@ -53,33 +65,53 @@ class LineChain(Chain):
     def echo_path(self) -> Floats:
         return np.pad(self._filter.weights, (self._offset_samples, 0))
 
+    @property
+    def _tone(self) -> int:
+        return int(self._period.disabler[0]["state"])
+
+    def process(self, far: Floats, mic: Floats, adapt: bool) -> Floats:
+        out, done = np.empty(len(mic)), 0
+        while done < len(mic):
+            done, step, ended = period.run(
+                self._period, self._history, far, mic, out, done, adapt
+            )
+            if step:
+                self._filter.take_step(step)
+            if ended:
+                self._end_period(adapt)
+                self._start_period()
+        return out
+
     def _cancel(self, mic: Floats, at: int, adapt: bool) -> None:
-        count = len(mic)
-        part = slice(at, at + count)
-        far = self._far.latest(count, self._offset_samples)
-        self._filter.process(far, mic, self._linear[part], adapt and not self._bypassed)
-        linear = self._linear[part].copy()
-        self._guard.process(mic, linear, self._no_echo)
-        tones = self._disabler.process(self._far.latest(count), mic)
-        if self._settings.suppress:
-            out = self._nlp.process(far, mic, linear, tones)
-        else:
-            out = np.where(tones == tone.REVERSING, mic, linear)
-        self._mic[part], self._out[part] = mic, out
+        raise NotImplementedError("`process` leaves a period's parts to one kernel")
+
+    def _start_period(self) -> None:
+        self._history = self._far.extend(self._period_samples)
+        now = self._now
+        now["offset_samples"], now["early_samples"] = (
+            self._offset_samples,
+            self._early_samples,
+        )
+        now["no_echo"], now["heard"] = self._no_echo, self._heard
 
     def _end_period(self, adapt: bool) -> None:
-        count = self._period_samples
-        aligned = self._far.latest(count, self._offset_samples)
-        linear_share = variance(self._linear) / variance(self._mic)
-        talked = self._meter.update(aligned, self._mic, self._out, linear_share)
+        meter, now = self._meter, self._now
+        far_power, mic_power, out_power, error_power = now["variances"].tolist()
+        talked = meter.add_powers(
+            far_power, mic_power, out_power, error_power / mic_power
+        )
         if talked and self._heard:
-            depth_db = self._meter.linear_erle_db
             self._overhang.update(
-                self._far, self._offset_samples, self._linear, depth_db
+                self._far,
+                self._offset_samples,
+                self._period.error,
+                meter.linear_erle_db,
             )
-        self._tracker.update(self._far.latest(count), self._mic, self._meter.cancelling)
-        self._bypassed = self._disabler.state == tone.REVERSING
-        if adapt and not self._bypassed:
+        self._tracker.update(
+            self._far.latest(self._period_samples), self._mic, meter.cancelling
+        )
+        now["bypassed"] = bypassed = self._tone == tone.REVERSING
+        if adapt and not bypassed:
             self._place_window()
         self._take_stock(self._filter.path_changes + self._moves)
 
@@ -87,6 +119,7 @@ class LineChain(Chain):
         if (lag_ms := self._lag_ms) is None or lag_ms < 0:
             return
         lag, taps = round(lag_ms * self._settings.rate / 1000), self._filter.taps
+        self._early_samples = max(lag - _ONSET_SAMPLES, 0)
         tap = lag - self._offset_samples
         before = self._placed_lag
         if before is not None and abs(lag - before) <= _SLACK_SAMPLES:
@@ -102,4 +135,4 @@ class LineChain(Chain):
         longest = self._settings.rate * MAX_DELAY_MS // 1000
         self._offset_samples = min(max(lag - int(home * taps), 0), longest)
         self._overhang.restart()
-        self._filter.restart(self._far.latest(taps - 1, self._offset_samples))
+        self._filter.restart()

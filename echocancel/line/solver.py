@@ -1,23 +1,99 @@
-"""The line filter's new weights: eq. 3 under a sparse prior, then eq. 10b and 14."""
+"""The line filter's new weights: eq. 3 under a sparse prior, then eq. 10b and 14.
 
-from echocancel.line import normal_equations as normal
+A solve costs taps³. So a long filter solves for some groups of its taps and holds the
+rest: the groups that carry the echo, and those with the most to gain.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from echocancel.limits import DEFAULT_TAPS
 from echocancel.line.normal_equations import NormalEquations
 from echocancel.line.shadow import Shadow
 from echocancel.numerics import linalg
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.jit import helper, kernel, pinned
+from echocancel.numerics.jit import inlined, kernel, pinned
+from echocancel.numerics.lanes import aligned_zeros
 from echocancel.paper.penalties import log_gradient
 
-_INITIAL_VARIANCE = 0.01  # P₀
+_INITIAL_VARIANCE = 0.01  # P₀; a longer filter shares as much among all its taps
 _ENVELOPE_SMOOTHING = 0.25
 _IDLE_TAP_VARIANCE = 2.0  # times the least variance that the data allows a tap
 _SHRINKAGE = 1e-3  # μ, as in the paper's G.168 case
+# Above the rounding error of R, so that a pure tone leaves it positive definite.
+_RELATIVE_LOADING = 1e-11
+
+_GROUP = linalg.CORRELATE_STEP  # taps; every filter is a whole number of them
+_GROUPS_SOLVED = 12  # in about a millisecond
+_STRONGEST_GROUPS = 5  # hold a G.168 path, wherever it starts
 
 
-@helper
+class Workspace(NamedTuple):
+    precision: Floats  # the prior's, of each tap
+    scores: Floats  # of each group
+    starts: NDArray[np.int64]  # the first tap of each group that is solved for
+    factor: Floats  # from here on, only for those groups
+    step: Floats
+    pull: Floats
+
+
+def new_workspace(taps: int) -> Workspace:
+    size = min(taps, _GROUPS_SOLVED * _GROUP)
+    return Workspace(
+        precision=np.zeros(taps),
+        scores=np.zeros((2, taps // _GROUP)),
+        starts=np.arange(0, size, _GROUP),
+        factor=aligned_zeros((size, size + linalg.ROW_PADDING)),
+        step=np.zeros(size),
+        pull=np.zeros(size),
+    )
+
+
+@pinned
+@kernel
+def solve(
+    weights: Floats, eq: NormalEquations, r: Floats, shadow: Shadow, work: Workspace
+) -> bool:
+    """`r` is the upper triangle of R. False if rounding has spoiled it."""
+    precision, step, pull, starts = work.precision, work.step, work.pull, work.starts
+    partial = len(step) < len(weights)
+    _set_prior(precision, weights, r[0, 0])
+    if partial:
+        _choose_groups(work, weights, eq.residual, r)
+    _extract(work, r)
+    if not linalg.factor(work.factor):
+        return False
+    for i in range(len(step)):
+        tap = starts[i // _GROUP] + i % _GROUP
+        step[i] = eq.residual[tap] - precision[tap] * weights[tap]
+    linalg.solve(work.factor, step)  # eq. 10a: ψ - w
+    if partial:
+        _update_held_taps(eq.residual, r, starts, step)
+
+    for i in range(len(step)):
+        tap = starts[i // _GROUP] + i % _GROUP
+        pull[i] = log_gradient(weights[tap] + step[i], _SHRINKAGE)
+    linalg.solve(work.factor, pull)
+    rho = linalg.dot(step, pull) / linalg.dot(pull, pull)  # eq. 14
+    if rho > 0:
+        linalg.add_scaled(step, -rho, pull)  # eq. 10b
+
+    for i in range(len(step)):
+        tap = starts[i // _GROUP] + i % _GROUP
+        weights[tap] += step[i]
+        eq.residual[tap] = precision[tap] * weights[tap]
+        shadow.weights[tap] -= step[i]
+        shadow.tested[tap] -= step[i]
+    return True
+
+
+@inlined
 def _set_prior(precision: Floats, weights: Floats, information: float) -> None:
     """Expect each tap to be about as large as its neighbours are now."""
-    idle = 1 / (1 / _INITIAL_VARIANCE + information / _IDLE_TAP_VARIANCE)
+    initial = _INITIAL_VARIANCE * min(DEFAULT_TAPS / len(weights), 1)
+    idle = 1 / (1 / initial + information / _IDLE_TAP_VARIANCE)
     before = after = 0.0
     for i in range(len(weights)):
         before += _ENVELOPE_SMOOTHING * (weights[i] * weights[i] - before)
@@ -27,30 +103,54 @@ def _set_prior(precision: Floats, weights: Floats, information: float) -> None:
         precision[i] = 1 / (idle + precision[i] + after)
 
 
-@pinned
-@kernel
-def solve(
-    weights: Floats, eq: NormalEquations, shadow: Shadow, scratch: Floats
+@inlined
+def _choose_groups(
+    work: Workspace, weights: Floats, residual: Floats, r: Floats
 ) -> None:
-    precision, step, pull = scratch[0], scratch[1], scratch[2]
-    _set_prior(precision, weights, eq.first_row[0])
-    normal.assemble(eq, precision)
-    if not linalg.factor(eq.upper):
-        normal.forget(eq, 0.0)
-        return
-    for i in range(len(weights)):
-        step[i] = eq.residual[i] - precision[i] * weights[i]
-    linalg.solve(eq.upper, step)  # eq. 10a: ψ - w
+    """Fill `starts`, in rising order."""
+    strength, gain = work.scores[0], work.scores[1]
+    for group in range(len(gain)):
+        strength[group] = gain[group] = 0.0
+        for i in range(group * _GROUP, (group + 1) * _GROUP):
+            slope = residual[i] - work.precision[i] * weights[i]
+            strength[group] += weights[i] * weights[i]
+            gain[group] += slope * slope / (r[i, i] + work.precision[i])
+    for rank in range(len(work.starts)):
+        scores, best = strength if rank < _STRONGEST_GROUPS else gain, 0
+        for group in range(len(gain)):
+            if scores[group] > scores[best] or scores[best] < 0:
+                best = group
+        strength[best] = gain[best] = -1.0
+    count = 0
+    for group in range(len(gain)):
+        if gain[group] < 0:
+            work.starts[count] = group * _GROUP
+            count += 1
 
-    for i in range(len(weights)):
-        pull[i] = log_gradient(weights[i] + step[i], _SHRINKAGE)
-    linalg.solve(eq.upper, pull)
-    rho = linalg.dot(step, pull) / linalg.dot(pull, pull)  # eq. 14
-    if rho > 0:
-        linalg.add_scaled(step, -rho, pull)  # eq. 10b
 
-    for i in range(len(weights)):
-        weights[i] += step[i]
-        eq.residual[i] = precision[i] * weights[i]
-        shadow.weights[i] -= step[i]
-        shadow.tested[i] -= step[i]
+@inlined
+def _extract(work: Workspace, r: Floats) -> None:
+    """Put the chosen groups' part of R + diag(precision) in `factor`."""
+    largest = 0.0
+    for i in range(len(r)):
+        largest = max(largest, r[i, i])
+    for i in range(len(work.factor)):
+        tap, row = work.starts[i // _GROUP] + i % _GROUP, work.factor[i]
+        for group in range(i // _GROUP, len(work.starts)):
+            at = group * _GROUP
+            linalg.copy(row[at : at + _GROUP], r[tap][work.starts[group] :])
+        row[i] += work.precision[tap] + _RELATIVE_LOADING * largest
+
+
+@inlined
+def _update_held_taps(
+    residual: Floats, r: Floats, starts: NDArray[np.int64], step: Floats
+) -> None:
+    """residual -= R·step, at each tap that is not in the chosen groups."""
+    for group in range(len(starts)):
+        start, part = starts[group], step[group * _GROUP : (group + 1) * _GROUP]
+        stop = start + _GROUP
+        for i in range(start):
+            residual[i] -= linalg.dot(part, r[i][start:])
+        for i in range(_GROUP):
+            linalg.add_scaled(residual[stop:], -part[i], r[start + i][stop:])

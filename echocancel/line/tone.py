@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echocancel.limits import LINE_RATE_HZ
+from echocancel.numerics.arrays import Floats
 from echocancel.numerics.jit import helper, kernel
 
 NONE, PLAIN, REVERSING = 0, 1, 2
@@ -49,7 +50,15 @@ _DIRECTION = np.dtype(
     ],
     align=True,
 )
-_LINE = np.dtype([("position", "i8"), ("quiet_ms", "i8"), ("state", "i8")], align=True)
+_LINE = np.dtype(
+    [("position", "i8"), ("quiet_ms", "i8"), ("state", "i8"), ("sides", _DIRECTION, 2)],
+    align=True,
+)
+
+
+def new_disabler() -> NDArray[np.void]:
+    """Its "state" is `NONE`, `PLAIN` or `REVERSING`, as of the latest sample."""
+    return np.zeros(1, _LINE)
 
 
 @helper
@@ -84,10 +93,10 @@ def _follow(side: Any, power: float) -> int:
 
 
 @kernel
-def _detect(
-    lines: Any, sides: Any, far: Any, mic: Any, states: NDArray[np.uint8]
-) -> None:
-    line = lines[0]
+def listen(disabler: Any, far: Floats, mic: Floats, states: NDArray[np.uint8]) -> None:
+    """Hear both directions of an 8 kHz line, and give the state at each sample."""
+    line = disabler[0]
+    sides = line.sides
     for n in range(len(states)):
         for index in range(2):
             side, sample = sides[index], mic[n] if index else far[n]
@@ -111,24 +120,3 @@ def _detect(
             if line.quiet_ms >= _RELEASE_MS:
                 line.state = NONE
         states[n] = line.state
-
-
-class ToneDisabler:
-    """Listens to both directions of an 8 kHz line."""
-
-    def __init__(self) -> None:
-        self._line = np.zeros(1, _LINE)
-        self._sides = np.zeros(2, _DIRECTION)
-
-    @property
-    def state(self) -> int:
-        """`NONE`, `PLAIN` or `REVERSING`, as of the latest sample."""
-        return int(self._line["state"][0])
-
-    def process(
-        self, far: NDArray[np.float64], mic: NDArray[np.float64]
-    ) -> NDArray[np.uint8]:
-        """The state at each sample of two equally long blocks."""
-        states = np.empty(len(mic), np.uint8)
-        _detect(self._line, self._sides, far, mic, states)
-        return states

@@ -7,12 +7,14 @@ that an audio callback should not wait for.
 import math
 
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.jit import helper
+from echocancel.numerics.jit import helper, inlined
 from echocancel.numerics.lanes import DOUBLES, load, splat, store, total
 
 CORRELATE_STEP = 8 * DOUBLES
 PANEL_ROWS = 4
-TILE_COLUMNS = 2 * DOUBLES
+_TILE_COLUMNS = 2 * DOUBLES
+# Rows a power of two apart would all fall in the same few cache sets.
+ROW_PADDING = _TILE_COLUMNS
 
 
 @helper
@@ -38,6 +40,24 @@ def add_correlation(out: Floats, pattern: Floats, signal: Floats) -> None:
             h += scale * load(signal, at + 28)
         for j, lanes in enumerate((a, b, c, d, e, f, g, h)):
             store(out, i + DOUBLES * j, lanes)
+
+
+@inlined
+def correlate(out: Floats, pattern: Floats, signal: Floats) -> None:
+    """`add_correlation`, from zero."""
+    for i in range(0, len(out), DOUBLES):
+        store(out, i, splat(0.0))
+    add_correlation(out, pattern, signal)
+
+
+@helper
+def copy(out: Floats, values: Floats) -> None:
+    """Over the length of `out`, which may overlap `values` if it starts first."""
+    whole = len(out) - len(out) % DOUBLES
+    for i in range(0, whole, DOUBLES):
+        store(out, i, load(values, i))
+    for i in range(whole, len(out)):
+        out[i] = values[i]
 
 
 @helper
@@ -73,13 +93,19 @@ def add_scaled(out: Floats, scale: float, values: Floats) -> None:
 
 @helper
 def subtract_products(
-    matrix: Floats, row: int, left: Floats, right: Floats, depth: int
+    matrix: Floats,
+    row: int,
+    left: Floats,
+    right: Floats,
+    depth: int,
+    start: int,
+    stop: int,
 ) -> None:
     """matrix[i, j] -= Σ left[k, i]·right[k, j] over k < depth.
 
-    Covers PANEL_ROWS rows from `row`, from the diagonal (or just before it) on.
+    Covers PANEL_ROWS rows from `row`, from column `start` (or just before it).
     """
-    for j in range(row - row % TILE_COLUMNS, len(matrix), TILE_COLUMNS):
+    for j in range(start - start % _TILE_COLUMNS, stop, _TILE_COLUMNS):
         a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(0.0)
         for k in range(depth):
             low, high = load(right, (k, j)), load(right, (k, j + DOUBLES))
@@ -104,7 +130,7 @@ def factor(matrix: Floats) -> bool:
     """Replace the upper triangle of A by U, where A = UᵀU. False if A is indefinite."""
     size = len(matrix)
     for top in range(0, size, PANEL_ROWS):
-        subtract_products(matrix, top, matrix, matrix, top)
+        subtract_products(matrix, top, matrix, matrix, top, top, size)
         for i in range(top, top + PANEL_ROWS):
             row = matrix[i][i:size]
             for k in range(top, i):

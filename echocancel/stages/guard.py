@@ -53,21 +53,22 @@ _GUARD = np.dtype(
 
 class Guard:
     def __init__(self, rate: int) -> None:
-        self._state = np.zeros(1, _GUARD)
-        self._state["fade_step"] = 1000 / (_FADE_MS * rate)
-        self._state["low_smoothing"] = 1 - np.exp(-2 * np.pi * _HIGH_PASS_HZ / rate)
-        self._state["watches"] = [
+        self.state = np.zeros(1, _GUARD)
+        self.state["fade_step"] = 1000 / (_FADE_MS * rate)
+        self.state["low_smoothing"] = 1 - np.exp(-2 * np.pi * _HIGH_PASS_HZ / rate)
+        self.state["watches"] = [
             (1000 / (average_ms * rate), limit, high_passed, 0, 0)
             for average_ms, limit, high_passed in _WATCHES
         ]
 
     def process(self, mic: Floats, out: Floats, bypass: bool) -> None:
         """Mend `out` in place. `bypass` fades to the mic however `out` is doing."""
-        _process(self._state, mic, out, bypass)
+        mend(self.state, mic, out, bypass)
 
 
 @kernel
-def _process(state: NDArray[np.void], mic: Floats, out: Floats, bypass: bool) -> None:
+def mend(state: NDArray[np.void], mic: Floats, out: Floats, bypass: bool) -> None:
+    """`Guard.process`, which another kernel can call too."""
     guard = state[0]
     watches = guard["watches"]
     for n in range(len(out)):

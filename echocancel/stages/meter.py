@@ -45,18 +45,20 @@ class ErleMeter:
 
     def update(
         self, far: Floats, mic: Floats, out: Floats, linear_share: float
-    ) -> bool:
-        """`linear_share` is the power of the filter's own error over the mic's.
+    ) -> None:
+        """`linear_share` is the power of the filter's own error over the mic's."""
+        self.add_powers(variance(far), variance(mic), variance(out), linear_share)
 
-        Returns whether the far end talked, so that the update counted.
-        """
-        far_power = variance(far)
+    def add_powers(
+        self, far_power: float, mic_power: float, out_power: float, linear_share: float
+    ) -> bool:
+        """`update`, from variances. Returns whether the far end talked."""
         # A peak past full scale is not remembered: it would hide all real sound.
         self._far_peak = max(far_power, min(_PEAK_DECAY * self._far_peak, 0.1), 1e-15)
         if far_power <= _ACTIVE_SHARE * self._far_peak:
             return False
-        self._mic_powers.append(variance(mic))
-        self._out_powers.append(variance(out))
+        self._mic_powers.append(mic_power)
+        self._out_powers.append(out_power)
         self._linear_erles_db.append(-10 * math.log10(linear_share))
         return True
 

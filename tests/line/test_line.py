@@ -7,7 +7,7 @@ import pytest
 import soxr
 
 from echocancel import EchoCanceller, cancel, erle_db, nmsd_db
-from echocancel.evaluation.scenes import line_path, single_talk
+from echocancel.evaluation.scenes import line_path, room_path, single_talk
 
 RATE = 8000
 
@@ -161,3 +161,50 @@ def test_other_rates_are_cancelled_and_give_their_own_echo_path():
     out = canceller.process(far=call.far, mic=call.mic)
     assert erle_db(mic=call.mic[-88200:], out=out[-88200:]) > 40
     assert nmsd_db(estimate=canceller.echo_path, true_path=path) < -15
+
+
+@pytest.mark.parametrize(
+    ("before", "between", "after"),
+    [(1, 0, 1), (1, 0, 0.3), (0, 0, 1), (0.4, 0.4, 1), (1, 1, 0.8), (1, 1, 0.95)],
+)
+def test_a_mute_or_a_volume_step_leaves_it_no_slower_than_a_new_call(
+    call, before, between, after
+):
+    gains = np.repeat([before, between, after], np.array([2, 6, 4]) * RATE)
+    call = replace(call, echo=gains * call.echo)
+    rest = call.span(8)
+    new = replace(call, far=call.far[rest], echo=call.echo[rest], near=call.near[rest])
+    new_db = new.attenuation_db(run(new)[0], 0.5, 3)
+    assert call.attenuation_db(run(call)[0], 8.5, 11) > new_db - 2
+
+
+def test_the_path_is_back_at_once_after_a_long_mute(call):
+    call = replace(call, echo=np.repeat([1, 0, 0, 0, 0, 1], 2 * RATE) * call.echo)
+    assert call.attenuation_db(run(call)[0], 10.1, 10.5) > 45
+
+
+def test_restored_weights_are_not_blamed_for_the_harm_of_others(call):
+    canceller = run(replace(call, echo=np.repeat([1, 0], 6 * RATE) * call.echo))[1]
+    line_filter = canceller._chains[0]._filter
+    line_filter.state.scalars["harm_db"] = 19
+    line_filter._end_trial()
+    assert line_filter.state.scalars["harm_db"] == 0
+
+
+@pytest.mark.parametrize(
+    ("taps", "hybrid_db", "room_db"), [(1024, 45, 45), (2048, 35, 25)]
+)
+def test_long_filters_learn_short_and_long_paths(taps, hybrid_db, room_db):
+    room = room_path(RATE, 5)[: taps * 3 // 4]
+    for path, least_db in ((line_path(5), hybrid_db), (room, room_db)):
+        call = single_talk(RATE, path, 5)
+        assert call.attenuation_db(run(call, taps=taps)[0], 3) > least_db
+
+
+def test_a_step_that_spans_frames_does_not_depend_on_the_blocks():
+    call = single_talk(RATE, line_path(5, 400), 2.5)
+    canceller = EchoCanceller(RATE, taps=1536)
+    blocks = zip(*np.reshape([call.far, call.mic], (2, -1, 50)), strict=True)
+    parts = [canceller.process(far=far, mic=mic) for far, mic in blocks]
+    whole = cancel(far=call.far, mic=call.mic, rate=RATE, taps=1536)
+    assert np.array_equal(np.concatenate(parts), whole)

@@ -8,26 +8,34 @@ from echocancel.evaluation.css import composite_source, mean_dbm0, peak_dbm0
 from echocancel.evaluation.g711 import a_law, mu_law
 from echocancel.evaluation.paths import g168_path
 from echocancel.evaluation.samples import far_speech, near_speech
-from echocancel.line.nlp import NonlinearProcessor
-from echocancel.line.tone import NONE, PLAIN, REVERSING
+from echocancel.line import nlp
+from echocancel.line.tone import NONE, PLAIN
 
 SECONDS = 8
 LENGTH = SECONDS * RATE
 LATE = slice(3 * RATE, None)
 SPEECH = far_speech(RATE)[:LENGTH]
 TALK = near_speech(RATE)[:LENGTH]
+PATH = 0.5 * g168_path(4)
 CSS = composite_source(LENGTH, -5)
 
 
 def call(far, near, code=mu_law):
-    echo = np.convolve(far, 0.5 * g168_path(4))[: len(far)]
+    echo = np.convolve(far, PATH)[: len(far)]
     mic = code(echo + near)
     return far, mic, mic - echo
 
 
-def suppress(far, mic, linear, strength=0.5):
+def process(state, far, mic, linear, tone, gain=PATH @ PATH):
+    out, echo = np.empty(len(mic)), mic - linear
+    signals = nlp.Signals(far, far, mic, echo, linear, tone)
+    nlp.suppress(state, signals, gain, True, out)
+    return out
+
+
+def suppress(far, mic, linear, strength=0.5, **path):
     tone = np.full(len(mic), NONE, np.uint8)
-    return NonlinearProcessor(strength, 256).process(far, mic, linear, tone)
+    return process(nlp.new_suppressor(strength, 256), far, mic, linear, tone, **path)
 
 
 @pytest.mark.parametrize("code", [mu_law, a_law])
@@ -46,7 +54,7 @@ def test_the_near_end_talker_is_not_clipped():
 def test_a_long_digit_is_not_mistaken_for_noise():
     near = np.pad(tones(5, -20, 770, 1336), (LATE.start, 0))
     far, mic, linear = call(CSS, near)
-    during = slice(LATE.start + 8, None)
+    during = slice(LATE.start + samples(0.01), None)
     assert np.array_equal(suppress(far, mic, linear)[during], linear[during])
 
 
@@ -77,7 +85,7 @@ def test_offset_and_hum_go_on_under_suppression():
 
 def test_a_headset_is_left_alone():
     mic = TALK + noise(SECONDS, -60, 2)
-    assert np.array_equal(suppress(SPEECH, mic, mic.copy()), mic)
+    assert np.array_equal(suppress(SPEECH, mic, mic.copy(), gain=0.0), mic)
 
 
 def test_a_silent_far_end_leaves_the_linear_output():
@@ -93,12 +101,11 @@ def test_strength_trades_echo_for_a_faint_talker():
     assert levels[0] > levels[1] > levels[2]
 
 
-def test_tones_select_the_linear_output_or_the_mic():
+def test_a_tone_selects_the_linear_output():
     far, mic, linear = call(CSS, 0)
-    tone = np.resize(np.repeat(np.uint8([NONE, PLAIN, REVERSING]), 1001), LENGTH)
-    out = NonlinearProcessor().process(far, mic, linear, tone)
+    tone = np.resize(np.repeat(np.uint8([NONE, PLAIN]), 1001), LENGTH)
+    out = process(nlp.new_suppressor(0.5, 256), far, mic, linear, tone)
     assert np.array_equal(out[tone == PLAIN], linear[tone == PLAIN])
-    assert np.array_equal(out[tone == REVERSING], mic[tone == REVERSING])
 
 
 def test_cutting_into_blocks_changes_nothing():
@@ -107,8 +114,8 @@ def test_cutting_into_blocks_changes_nothing():
     )
     cuts = np.sort(np.random.default_rng(0).integers(0, LENGTH, 3000))
     blocks = (np.split(x, cuts) for x in (*signals, np.zeros(LENGTH, np.uint8)))
-    nlp = NonlinearProcessor()
-    parts = [nlp.process(*block) for block in zip(*blocks, strict=True)]
+    state = nlp.new_suppressor(0.5, 256)
+    parts = [process(state, *block) for block in zip(*blocks, strict=True)]
     assert np.array_equal(np.concatenate(parts), suppress(*signals))
 
 

@@ -8,11 +8,17 @@ from echocancel.evaluation.css import composite_source, rms_of
 from echocancel.evaluation.g711 import a_law
 from echocancel.evaluation.paths import g168_path
 from echocancel.evaluation.samples import far_speech, near_speech
-from echocancel.line.tone import NONE, PLAIN, REVERSING, ToneDisabler
+from echocancel.line.tone import NONE, PLAIN, REVERSING, listen, new_disabler
+
+
+def hear(disabler, far, mic):
+    heard = np.empty(len(mic), np.uint8)
+    listen(disabler, far, mic, heard)
+    return heard
 
 
 def states(signal):
-    return ToneDisabler().process(np.zeros_like(signal), signal)
+    return hear(new_disabler(), np.zeros_like(signal), signal)
 
 
 def stepped(degrees, period_s=0.45):
@@ -30,9 +36,9 @@ def test_a_reversing_tone_is_found_within_a_second_in_noise(level, hz):
 
 
 def test_either_direction_counts():
-    tone, disabler = answer_tone(1, -20, 2100, 0.45), ToneDisabler()
-    assert np.array_equal(disabler.process(tone, 0 * tone), states(tone))
-    assert disabler.state == REVERSING
+    tone, disabler = answer_tone(1, -20, 2100, 0.45), new_disabler()
+    assert np.array_equal(hear(disabler, tone, 0 * tone), states(tone))
+    assert disabler["state"] == REVERSING
 
 
 @pytest.mark.parametrize("model", range(2, 10))
@@ -94,7 +100,7 @@ def test_other_sounds_do_not_trip_it():
 def test_cutting_into_blocks_changes_nothing():
     signal = np.append(answer_tone(1.2, -20, 2090, 0.45), silence(0.5))
     cuts = np.sort(np.random.default_rng(0).integers(0, len(signal), 3000))
-    disabler = ToneDisabler()
-    parts = [disabler.process(0 * block, block) for block in np.split(signal, cuts)]
+    disabler = new_disabler()
+    parts = [hear(disabler, 0 * block, block) for block in np.split(signal, cuts)]
     assert np.array_equal(np.concatenate(parts), states(signal))
     assert set(states(signal)) == {NONE, PLAIN, REVERSING}

@@ -2,6 +2,7 @@
 
 import numba
 import numpy as np
+import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
 from echocancel.line import normal_equations
@@ -11,33 +12,53 @@ from echocancel.room import subband_rls
 
 
 @numba.njit
-def add_and_solve(eq, far, error, q, forgetting, precision):
-    normal_equations.forget(eq, forgetting)
-    normal_equations.add_frame(eq, far, error, q)
-    normal_equations.assemble(eq, precision)
-    definite = linalg.factor(eq.upper)
-    weights = eq.residual.copy()
-    linalg.solve(eq.upper, weights)
-    return definite, weights
+def add_frame(eq, far, error, q, adjoins):
+    normal_equations.add_frame(eq, far, error, q, adjoins)
 
 
-def test_the_shift_structure_gives_the_solution_of_eq_3_and_4():
+@numba.njit
+def solve(upper, values):
+    definite = linalg.factor(upper)
+    linalg.solve(upper, values)
+    return definite
+
+
+@pytest.mark.parametrize("part_taps", [96, 50])
+def test_the_shift_structure_gives_eq_3_and_4(monkeypatch, part_taps):
+    monkeypatch.setattr(normal_equations, "_PART_TAPS", part_taps)
     rng, taps = np.random.default_rng(0), 96
-    far = rng.standard_normal(taps - 1 + 5 * FRAME)
+    far = rng.standard_normal(taps - 1 + 12 * FRAME)
     eq = normal_equations.new_equations(taps)
+    correlation = normal_equations.Correlation(eq)
     r, z = np.zeros((taps, taps)), np.zeros(taps)
-    for start in range(0, 5 * FRAME, FRAME):
-        window = far[start : start + taps - 1 + FRAME]
-        d, q = rng.standard_normal(FRAME), 10 ** rng.uniform(-3, 3, BLOCKS)
-        precision = rng.uniform(1, 100, taps)
+    for frame in (0, 1, 2, 4, 5, 6, 7, 8, 9, 10, 11):
+        window = far[frame * FRAME :][: taps - 1 + FRAME]
+        d, q = rng.standard_normal(FRAME), 10 ** rng.uniform(0, 0.5, BLOCKS)
+        add_frame(eq, window, d, q, frame != 4)
         x = sliding_window_view(window, taps)
         weighted = x.T * q.repeat(BLOCK)
-        r, z = 0.9 * r + weighted @ x, 0.9 * z + weighted @ d
-        definite, weights = add_and_solve(eq, window, d, q, 0.9, precision)
-        assert definite
-        expected = np.linalg.solve(r + np.diag(precision), z)
-        np.testing.assert_allclose(weights, expected, atol=1e-6)
-    assert not add_and_solve(eq, window, d, q, 0.0, np.full(taps, -1e9))[0]
+        r, z = r + weighted @ x, z + weighted @ d
+        if frame == 6:
+            list(correlation.set_aside())
+            kept = r, z
+        if frame in (5, 6):
+            correlation.forget(0.3)
+            r, z = 0.3 * r, 0.3 * z
+        if frame == 9:
+            correlation.take_back()
+            r, z = kept
+        if frame in (1, 8, 11):
+            list(correlation.gather(0.9))
+            r, z = 0.9 * r, 0.9 * z
+            upper = np.triu(correlation.upper[:, :taps])
+            np.testing.assert_allclose(upper, np.triu(r), atol=1e-9)
+            np.testing.assert_allclose(eq.residual, z, atol=1e-9)
+            np.testing.assert_allclose(eq.scalars["information"], r[0, 0])
+
+    weights = z.copy()
+    assert solve(correlation.upper, weights)
+    np.testing.assert_allclose(weights, np.linalg.solve(r, z), atol=1e-9)
+    assert not solve(-correlation.upper, weights)
 
 
 @numba.njit

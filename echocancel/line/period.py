@@ -1,0 +1,114 @@
+"""Line mode's work on each sample, in one kernel: a block needs the GIL only once."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from echocancel.line import filter as line_filter
+from echocancel.line import nlp, tone
+from echocancel.line.filter import FilterState
+from echocancel.line.normal_equations import FRAME
+from echocancel.numerics import linalg
+from echocancel.numerics.arrays import Floats
+from echocancel.numerics.jit import inlined, kernel, pinned
+from echocancel.stages.guard import mend
+from echocancel.stages.meter import variance
+
+SCALARS = np.dtype(
+    [
+        ("filled", np.int64),  # samples of this period
+        # What the chain decides between two periods.
+        ("offset_samples", np.int64),  # the bulk delay
+        ("early_samples", np.int64),  # a lag just short of the strongest echo's
+        ("suppress", np.bool_),
+        ("bypassed", np.bool_),
+        ("no_echo", np.bool_),
+        ("heard", np.bool_),
+        # Of the whole period: the aligned far end, the mic, `out` and `error`.
+        ("variances", float, 4),
+    ],
+    align=True,
+)
+
+
+class Period(NamedTuple):
+    scalars: NDArray[Any]
+    mic: Floats
+    error: Floats  # the filter's own
+    out: Floats
+    tones: NDArray[np.uint8]  # scratch, for a frame
+    linear: Floats  # scratch: the error, once guarded
+    filter: FilterState
+    guard: NDArray[np.void]
+    disabler: NDArray[np.void]
+    suppressor: NDArray[np.void]
+
+
+@pinned
+@kernel
+def run(
+    period: Period,
+    history: Floats,
+    far: Floats,
+    mic: Floats,
+    out: Floats,
+    done: int,
+    adapt: bool,
+) -> tuple[int, int, bool]:
+    """Go on from sample `done`, until the block or the period ends or a step is due.
+
+    `history` is the far end, and ends with room for this period. Returns how far the
+    block has come, the filter's step or 0, and whether the period has ended.
+    """
+    now, length, due = period.scalars[0], len(period.mic), 0
+    start = len(history) - length
+    aligned = history[start - now["offset_samples"] :]
+    while done < len(mic) and not due and now["filled"] < length:
+        at = now["filled"]
+        count = min(FRAME - at % FRAME, len(mic) - done)
+        linalg.copy(history[start + at : start + at + count], far[done:])
+        linalg.copy(period.mic[at : at + count], mic[done:])
+        _cancel(period, history, start + at, at, at + count)
+        linalg.copy(out[done : done + count], period.out[at:])
+        done += count
+        now["filled"] = stop = at + count
+        if stop % FRAME == 0:
+            frame = slice(stop - FRAME, stop)
+            learning = adapt and not now["bypassed"]
+            due = line_filter.learn(
+                period.filter, aligned[frame], period.mic[frame], learning
+            )
+    if now["filled"] < length:
+        return done, due, False
+    now["filled"] = 0
+    for i, signal in enumerate((aligned, period.mic, period.out, period.error)):
+        now["variances"][i] = variance(signal[:length])
+    return done, due, True
+
+
+@inlined
+def _cancel(period: Period, history: Floats, newest: int, at: int, stop: int) -> None:
+    """Fill the period's signals from `at` to `stop`; history[newest] goes with `at`."""
+    now, state, count = period.scalars[0], period.filter, stop - at
+    mic, error, out = period.mic[at:stop], period.error[at:stop], period.out[at:stop]
+    linear, tones = period.linear[:count], period.tones[:count]
+    aligned = newest - now["offset_samples"]
+    line_filter.subtract_echo(
+        state, history[aligned + 1 - len(state.weights) :], mic, error
+    )
+    linalg.copy(linear, error)
+    mend(period.guard, mic, linear, now["no_echo"])
+    tone.listen(period.disabler, history[newest:], mic, tones)
+    if now["suppress"]:
+        early = history[newest - now["early_samples"] :]
+        signals = nlp.Signals(history[aligned:], early, mic, state.echo, linear, tones)
+        gain = line_filter.path_gain(state) if now["heard"] else 0.0
+        nlp.suppress(
+            period.suppressor, signals, gain, line_filter.is_settled(state), out
+        )
+    else:
+        linalg.copy(out, linear)
+    for n in range(count):
+        if tones[n] == tone.REVERSING:
+            out[n] = mic[n]
