@@ -1,6 +1,5 @@
 """The benchmark's cost tables: CPU, memory, threads and start-up."""
 
-import math
 import os
 import subprocess
 import sys
@@ -23,8 +22,10 @@ from benchmarks.quality import RATES_HZ, job_for
 from echocancel import EchoCanceller, cancel, identify
 from echocancel.evaluation.scenes import line_path, room_path, single_talk
 from echocancel.limits import DEFAULT_TAPS, LINE_RATE_HZ
+from echocancel.numerics.arrays import Floats
 
 _ROUNDS = 5
+_BLOCK_ROUNDS = 3
 _PATIENCE_S = 1.5  # a task is not repeated once it has taken this long
 
 
@@ -49,15 +50,36 @@ def typical_job(rate: int, seconds: float = 12) -> Job:
     return job_for(call)
 
 
-def stream(job: Job, limit_s: float = math.inf, **options: Any) -> EchoCanceller:
-    """Run a new canceller over the job, 10 ms at a time, or for `limit_s` of CPU."""
-    deadline_s = time.process_time() + limit_s
+def changing_job(rate: int) -> Job:
+    """A talker, then a new path: learning it afresh is the most work a call brings."""
+    paths = (
+        (line_path(), line_path(5))
+        if rate == LINE_RATE_HZ
+        else (room_path(rate), room_path(rate, size=1.1))
+    )
+    return job_for(single_talk(rate, paths[0]).with_talk(3, 6).with_path(8, paths[1]))
+
+
+def stream(job: Job, **options: Any) -> EchoCanceller:
+    """Run a new canceller over the job, 10 ms at a time."""
     canceller, block = EchoCanceller(job.rate, **options), job.rate // 100
     for at in range(0, len(job.mic), block):
         canceller.process(far=job.far[at : at + block], mic=job.mic[at : at + block])
-        if at % (10 * block) == 0 and time.process_time() > deadline_s:
-            break
     return canceller
+
+
+def block_costs_s(job: Job, **options: Any) -> Floats:
+    """Each 10 ms block's least CPU time in a few runs, free of interruptions."""
+    block, runs = job.rate // 100, []
+    for _ in range(_BLOCK_ROUNDS):
+        canceller, times = EchoCanceller(job.rate, **options), [time.process_time()]
+        for at in range(0, len(job.mic), block):
+            part = slice(at, at + block)
+            canceller.process(far=job.far[part], mic=job.mic[part])
+            times.append(time.process_time())
+        runs.append(np.diff(times))
+    least: Floats = np.min(runs, axis=0)
+    return least
 
 
 def whole(job: Job) -> None:
@@ -135,6 +157,7 @@ def growth() -> str:
         *((f"line, {n} taps", 8000, {"taps": n}) for n in (128, 256, 512, 1024, 2048)),
         ("line, 256 taps, 48 kHz", 48_000, {"mode": "line"}),
         *((f"room, {n} ms, 16 kHz", 16_000, {"tail_ms": n}) for n in (100, 200, 500)),
+        ("room, 500 ms, 48 kHz", 48_000, {"tail_ms": 500}),
         *(
             (f"room, 200 ms, {rate / 1000:g} kHz", rate, {"mode": "room"})
             for rate in (8000, 44_100, 48_000, 192_000)
@@ -142,15 +165,23 @@ def growth() -> str:
     ]
     rows = []
     for label, rate, options in settings:
-        job = typical_job(rate)
-        seconds, size_mb = len(job.mic) / rate, state_bytes(job, **options) / 1e6
-        load = (
-            least_s({label: partial(stream, job, seconds, **options)})[label] / seconds
+        job = changing_job(rate)
+        size_mb, costs_s = (
+            state_bytes(job, **options) / 1e6,
+            block_costs_s(job, **options),
         )
+        load = costs_s.sum() * rate / len(job.mic)
         rows.append(
-            [label, f"{100 * load:.1f}" if load < 1 else "over 100", f"{size_mb:.2f}"]
+            [
+                label,
+                f"{100 * load:.1f}",
+                f"{1000 * costs_s.max():.2f}",
+                f"{size_mb:.2f}",
+            ]
         )
-    return table(["Setting", "% of one core", "State, MB"], rows)
+    return table(
+        ["Setting", "% of one core", "Slowest 10 ms block, ms", "State, MB"], rows
+    )
 
 
 def threads() -> str:
