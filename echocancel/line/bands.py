@@ -18,6 +18,9 @@ _EDGES_HZ = np.array([200, 400, 650, 950, 1350, 1850, 2450, 3100, 3800])
 _OVERLAP = 1.5  # a filter that is applied twice is this much narrower
 _SMOOTHING = 0.4  # a tick: powers follow within 4 ms
 _FAR_WEIGHT = 4.0  # in a band, a path may pass this much more than its mean gain
+# A speech codec keeps the level of high bands but not their waveform, so the filter
+# learns too little gain there. This much more of it is assumed on a rough line.
+_UNLEARNED = np.array([0, 0, 0, 0, 1, 3, 3, 3], np.float32)
 _SPILL = 0.02  # of all bands into each, by a codec's noise or a packet's edges
 _ERROR, _ECHO, _FAR = range(3)
 _TINY = 1e-15  # keeps single precision away from its slow subnormal numbers
@@ -28,7 +31,7 @@ def tick_decay(db_per_s: float) -> float:
     return 10 ** (-db_per_s / 10 * TICK / LINE_RATE_HZ)
 
 
-_HOLD = tick_decay(200)  # a lost packet is replaced by the one before it
+_HOLD = tick_decay(350)  # a lost packet is replaced by the one before it
 _RING = tick_decay(80)  # a room whose reverberation time is 0.75 s
 
 BANDS = np.dtype(
@@ -88,7 +91,8 @@ def end_tick(
         summed, power = load(bands.sums, signal), load(powers, signal)
         store(powers, signal, power + _SMOOTHING * (summed / TICK - power))
         store(bands.sums, signal, 0 * summed)
-    echo = load(powers, _ECHO) + _FAR_WEIGHT * path_gain * load(powers, _FAR)
+    gain = _FAR_WEIGHT * path_gain * (1 + roughness * load(_UNLEARNED, 0))
+    echo = load(powers, _ECHO) + gain * load(powers, _FAR)
     ringing = larger(echo, _RING * load(bands.ringing, 0))
     held = larger(larger(echo, _HOLD * load(bands.held, 0)), roughness * ringing)
     store(bands.ringing, 0, ringing)

@@ -24,6 +24,7 @@ _EARLIEST, _HOME, _LATEST = 1 / 8, 1 / 4, 5 / 8
 # Moving the window costs all that was learned, so it takes a good reason.
 _SLACK_SAMPLES = 8
 _DEEP_DB = 30.0
+_EARLIER_ECHO_SHARE = 0.3  # of the path's energy, which no move may drop
 # How long before its peak an echo may start: a codec smears it over its 20 ms frame.
 _ONSET_SAMPLES = 200
 
@@ -107,10 +108,9 @@ class LineChain(Chain):
                 self._period.error,
                 meter.linear_erle_db,
             )
-        self._tracker.update(
-            self._far.latest(self._period_samples), self._mic, meter.cancelling
-        )
         now["bypassed"] = bypassed = self._tone == tone.REVERSING
+        far, guess = self._far.latest(self._period_samples), adapt and not self._heard
+        self._tracker.update(far, self._mic, meter.cancelling, guess)
         if adapt and not bypassed:
             self._place_window()
         self._take_stock(self._filter.path_changes + self._moves)
@@ -128,11 +128,15 @@ class LineChain(Chain):
         deep = self._meter.linear_erle_db > _DEEP_DB and 0 <= tap < taps
         if deep or min(lag, _EARLIEST * taps) <= tap <= _LATEST * taps:
             return
-        self._moves += before is not None
         # An echo that is already in view may have earlier parts: move it less.
         in_view = _HOME * taps < tap < taps and self._settings.delay_ms is None
         home = (_HOME + _LATEST) / 2 if in_view else _HOME
+        powers = self._filter.weights**2
+        dropped = powers[: max(tap - int(home * taps), 0)].sum()
+        if in_view and dropped > _EARLIER_ECHO_SHARE * powers.sum():
+            self._placed_lag = before  # that echo may be stale: look again
+            return
+        self._moves += before is not None
         longest = self._settings.rate * MAX_DELAY_MS // 1000
         self._offset_samples = min(max(lag - int(home * taps), 0), longest)
-        self._overhang.restart()
         self._filter.restart()

@@ -144,7 +144,8 @@ def _gate(s: Any, far: float, echo: float, sample: float, heard: bool) -> float:
     s.open = _HYSTERESIS * s.talk_power > ceiling
     credible = talker.credible_power(s.talker, excess, s.echo_power)
     if s.open:
-        exposed = heard and exposure + s.talker.bands.lingering_echo > TINY
+        ringing = s.talker.roughness * s.talker.bands.lingering_echo
+        exposed = heard and (reach > 0 or ringing > noise + TINY)
         if not exposed or s.talk_power <= credible + _NOISE_MARGIN * noise:
             return sample
         ceiling = max(ceiling, s.margin * s.talk_power)
@@ -159,6 +160,8 @@ def _gate(s: Any, far: float, echo: float, sample: float, heard: bool) -> float:
 def _end_frame(s: Any, learning: bool, heard: bool) -> None:
     echo, rough = s.echo_sum / FRAME, s.talker.roughness * heard
     lingering = _LINGERING_SHARE * s.talker.bands.lingering_echo
+    if s.background.noise == 0:  # any estimate is better than none
+        lingering = 0.0
     residual = _G711_LEAK * echo + rough * (echo + lingering)
     power = comfort.end_frame(s.background, residual, learning)
     if learning:

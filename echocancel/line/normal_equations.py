@@ -28,6 +28,7 @@ BLOCKS = FRAME // BLOCK
 # A q within this ratio of the last is no edge. That costs under 0.2 dB.
 _SAME_WEIGHT_RATIO = 1.5
 _PART_TAPS = 1200  # `gather` does as much at once as a filter this long has: 1 ms
+_PAUSING_TAPS = 1024  # above this, even one part leaves its frame no time for a solve
 _EDGE_CELLS = 20_480  # edges times taps, which bounds the time that `gather` takes
 _FEWEST_EDGES = 4 * (BLOCKS + 1)
 
@@ -90,7 +91,7 @@ class Correlation:
         matrices = self.upper, self._source, self._panel, self._left
         for start, stop in self._parts:
             _gather(self._eq, *matrices, self._scale, forgetting, start, stop)
-            if len(self._parts) > 1:
+            if len(self.upper) > _PAUSING_TAPS:
                 yield
         self._source, self._scale = self.upper, 1.0
 

@@ -22,13 +22,15 @@ from echocancel.numerics.jit import helper, inlined
 
 _SYLLABLE_RISE = 60.0  # how much louder than his last proof a talker may get
 # A rough line has residual echo to let through, so it forgets its talker sooner.
-_CLEAN_MEMORY, _ROUGH_MEMORY = tick_decay(9), tick_decay(30)
+_CLEAN_MEMORY, _ROUGH_MEMORY = tick_decay(9), tick_decay(24)
+_FORGOTTEN_TICKS = 2 * LINE_RATE_HZ // TICK  # after 2 s he is gone
 
 _LEAP = 10.0
 _ECHO_PEAK_DECAY = 10 ** (-52 / LINE_RATE_HZ)  # 520 dB a second: bridges a pitch period
-_UNHEARD_SHARE = 0.1  # of the bands' bound, for echo that the estimate lacks
+# Shares of the bands' bound: for a new path's echo, and for a repeated packet's.
+_UNHEARD_SHARE, _REPEATED_SHARE = 0.3, 0.04
 _BAND_MEMORY = 0.8  # a tick
-_BAND_EXCESS_TO_PROVE = 1.5
+_BAND_EXCESS_TO_PROVE = 2.0  # three ticks at the least, which outlasts a click
 _BAND_SHARE = 1 / 30  # the least of a talker's power that the proving bands hold
 _DIGIT_TICKS = 2
 
@@ -51,6 +53,8 @@ TALKER = np.dtype(
     [
         ("band_margin", "f8"),
         ("level", "f8"),
+        ("faded_level", "f8"),  # as the last tick left it: any more is a new proof
+        ("unproven_ticks", "i8"),
         ("echo_peak", "f8"),
         ("band_excess", "f8"),
         ("digit_ticks", "i8"),
@@ -75,7 +79,8 @@ def credible_power(talker: Any, excess: float, echo_power: float) -> float:
     """Take a sample's error power, less noise. Returns the most a talker may have."""
     peak = max(echo_power, _ECHO_PEAK_DECAY * talker.echo_peak + TINY**2)
     talker.echo_peak, bound = peak, talker.bands
-    missed = _UNHEARD_SHARE * bound.echo + talker.roughness * bound.lingering_echo
+    late = max(talker.roughness, _REPEATED_SHARE)
+    missed = _UNHEARD_SHARE * bound.echo + late * bound.lingering_echo
     if excess > _LEAP * (peak + missed):
         talker.level = max(talker.level, excess)
     return _SYLLABLE_RISE * talker.level
@@ -95,10 +100,13 @@ def end_tick(
     rough = talker.roughness
     memory = _CLEAN_MEMORY + rough * (_ROUGH_MEMORY - _CLEAN_MEMORY)
     # What was proven while the filter knew nothing was most likely echo.
-    level = memory * talker.level + TINY**2 if settled else 0.0
+    renewed = talker.level > talker.faded_level
+    talker.unproven_ticks = 0 if renewed else talker.unproven_ticks + 1
+    kept = settled and talker.unproven_ticks < _FORGOTTEN_TICKS
+    talker.faded_level = level = memory * talker.level if kept else 0.0
 
     over, by = bands.end_tick(talker.bands, path_gain, rough, talker.band_margin, noise)
-    talker.band_excess = _BAND_MEMORY * talker.band_excess + by + TINY
+    talker.band_excess = _BAND_MEMORY * talker.band_excess + min(by, 1.0) + TINY
     if talker.band_excess > _BAND_EXCESS_TO_PROVE:
         level = max(level, over, min(peak, over / _BAND_SHARE))
 
@@ -124,7 +132,7 @@ def learn_line(talker: Any, power: float, noise: float, echo: float) -> None:
         talker.known_echo = echo
     step = _LEAST_LEAK_UP_IN_TALK if talker.level > power else _LEAST_LEAK_UP
     if power < talker.least_leak * echo + noise:
-        step = _LEAST_LEAK_DOWN
+        step, talker.known_echo = _LEAST_LEAK_DOWN, max(talker.known_echo, echo)
     step *= echo / (echo + talker.known_echo / _KNOWN_ECHO_RANGE)
     least = min(max(talker.least_leak * (1 + step), _CLEANEST), _FIRST_GUESS)
     if power < _CLEAN_LEAK * echo:  # no rough line has one such frame

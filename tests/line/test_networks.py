@@ -57,12 +57,12 @@ def test_echo_is_removed_and_the_background_stays(network, path, seed):
 
 @pytest.mark.parametrize(("network", "path"), NETWORKS)
 def test_a_talker_gets_through_and_the_echo_goes_after_him(network, path):
-    call = through(network, single_talk(RATE, path, 16).with_talk(4, 9))
+    call = through(network, single_talk(RATE, path, 14).with_talk(4, 9))
     span = call.span(4, 9)
     out, talk = output(call)[span], call.near[span]
     linear = cancel(far=call.far, mic=call.mic, rate=RATE, suppress=False)[span]
     assert out @ talk > 0.9 * linear @ talk
-    assert removed_db(call, 13) > 30
+    assert removed_db(call, 11.5) > 30
 
 
 @pytest.mark.parametrize("change_s", [4, 4.5, 7.5, 10.5])
