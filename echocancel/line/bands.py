@@ -11,7 +11,15 @@ import numpy as np
 from echocancel.limits import LINE_RATE_HZ
 from echocancel.numerics.arrays import Floats
 from echocancel.numerics.jit import helper, inlined
-from echocancel.numerics.lanes import SINGLES, if_less, larger, load, store, total
+from echocancel.numerics.lanes import (
+    SINGLES,
+    if_less,
+    larger,
+    load,
+    smaller,
+    store,
+    total,
+)
 
 TICK = 16  # samples between two looks at the bands
 _EDGES_HZ = np.array([200, 400, 650, 950, 1350, 1850, 2450, 3100, 3800])
@@ -24,6 +32,7 @@ _UNLEARNED = np.array([0, 0, 0, 0, 1, 3, 3, 3], np.float32)
 _SPILL = 0.02  # of all bands into each, by a codec's noise or a packet's edges
 _ERROR, _ECHO, _FAR = range(3)
 _TINY = 1e-15  # keeps single precision away from its slow subnormal numbers
+_HUGE = 1e30  # and from infinity, which would never decay
 
 
 def tick_decay(db_per_s: float) -> float:
@@ -88,11 +97,11 @@ def end_tick(
     """
     powers = bands.powers
     for signal in range(3):
-        summed, power = load(bands.sums, signal), load(powers, signal)
+        summed, power = smaller(load(bands.sums, signal), _HUGE), load(powers, signal)
         store(powers, signal, power + _SMOOTHING * (summed / TICK - power))
         store(bands.sums, signal, 0 * summed)
     gain = _FAR_WEIGHT * path_gain * (1 + roughness * load(_UNLEARNED, 0))
-    echo = load(powers, _ECHO) + gain * load(powers, _FAR)
+    echo = smaller(load(powers, _ECHO) + gain * load(powers, _FAR), _HUGE)
     ringing = larger(echo, _RING * load(bands.ringing, 0))
     held = larger(larger(echo, _HOLD * load(bands.held, 0)), roughness * ringing)
     store(bands.ringing, 0, ringing)

@@ -49,6 +49,7 @@ class LineChain(Chain):
         self._now = self._period.scalars[0]
         self._now["suppress"] = settings.suppress
         self._offset_samples = self._moves = self._early_samples = 0
+        self._proven = False  # the filter has been deep, and not been reopened since
         self._placed_lag: int | None = None
         self._place_window()
         self._start_period()
@@ -111,6 +112,8 @@ class LineChain(Chain):
         now["bypassed"] = bypassed = self._tone == tone.REVERSING
         far, guess = self._far.latest(self._period_samples), adapt and not self._heard
         self._tracker.update(far, self._mic, meter.cancelling, guess)
+        deep = talked and meter.linear_erle_db > _DEEP_DB
+        self._proven = (self._proven or deep) and not self._filter.young
         if adapt and not bypassed:
             self._place_window()
         self._take_stock(self._filter.path_changes + self._moves)
@@ -119,8 +122,11 @@ class LineChain(Chain):
         if (lag_ms := self._lag_ms) is None or lag_ms < 0:
             return
         lag, taps = round(lag_ms * self._settings.rate / 1000), self._filter.taps
-        self._early_samples = max(lag - _ONSET_SAMPLES, 0)
         tap = lag - self._offset_samples
+        # Under a loud talker the tracker can err. A real jump would upset the filter.
+        if self._proven and not 0 <= tap < taps:
+            return
+        self._early_samples = max(lag - _ONSET_SAMPLES, 0)
         before = self._placed_lag
         if before is not None and abs(lag - before) <= _SLACK_SAMPLES:
             return
@@ -136,7 +142,7 @@ class LineChain(Chain):
         if in_view and dropped > _EARLIER_ECHO_SHARE * powers.sum():
             self._placed_lag = before  # that echo may be stale: look again
             return
-        self._moves += before is not None
+        self._moves += before is not None and self._heard  # a guess was no path
         longest = self._settings.rate * MAX_DELAY_MS // 1000
         self._offset_samples = min(max(lag - int(home * taps), 0), longest)
         self._filter.restart()

@@ -48,7 +48,8 @@ _FRAMES_TO_FILL = 16  # for each further default length
 # An error this alike to the echo, by the same factor in two frames, is a volume step.
 _STEP_LIKENESS = 0.9
 _STEP_TOLERANCE = 0.1
-_LARGEST_STEP = 100.0  # in power; a fainter estimate is no path to scale
+# In power. Under a tone any error is alike, and a faint estimate is no path to scale.
+_SMALLEST_STEP, _LARGEST_STEP = 4e-4, 100.0
 _HARM_TO_REOPEN_DB = 20.0
 _SAMPLES_KEPT_ON_REOPENING = 16
 _YOUNG_FRAMES = 80
@@ -152,6 +153,11 @@ class LineFilter:
     @property
     def path_changes(self) -> int:
         return int(self._now["path_changes"])
+
+    @property
+    def young(self) -> bool:
+        """For a second or so of far-end sound, after a start or a change."""
+        return bool(self._now["frames_open"] <= _YOUNG_FRAMES)
 
     def restart(self) -> None:
         """Learn afresh, from a far end with another delay."""
@@ -324,7 +330,8 @@ def _volume_stepped(
 ) -> bool:
     last, settled = now["volume_step"], now["frames_open"] > _BLIND_FRAMES
     alike = product * product > _STEP_LIKENESS * echo_energy * error_energy
-    possible = alike and settled and error_energy < _LARGEST_STEP * echo_energy
+    sizable = _SMALLEST_STEP * echo_energy < error_energy < _LARGEST_STEP * echo_energy
+    possible = alike and settled and sizable
     now["volume_step"] = step = product / echo_energy if possible else 0.0
     return abs(step - last) < _STEP_TOLERANCE * abs(step)
 

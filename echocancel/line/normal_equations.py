@@ -76,6 +76,7 @@ class Correlation:
         for matrix in (self.upper, self._spare):
             matrix.fill(0)  # or the first pass would wait for the memory
         self._source, self._scale = self.upper, 1.0
+        self._kept = eq.scalars.copy(), eq.residual.copy()
         self._panel = aligned_zeros((PANEL_ROWS, width))
         self._left = aligned_zeros((len(eq.steps), PANEL_ROWS))
         # Rows that cut the triangle into equal areas.

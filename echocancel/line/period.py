@@ -69,7 +69,7 @@ def run(
         count = min(FRAME - at % FRAME, len(mic) - done)
         linalg.copy(history[start + at : start + at + count], far[done:])
         linalg.copy(period.mic[at : at + count], mic[done:])
-        _cancel(period, history, start + at, at, at + count)
+        _cancel(period, history, start + at, slice(at, at + count), adapt)
         linalg.copy(out[done : done + count], period.out[at:])
         done += count
         now["filled"] = stop = at + count
@@ -88,10 +88,13 @@ def run(
 
 
 @inlined
-def _cancel(period: Period, history: Floats, newest: int, at: int, stop: int) -> None:
-    """Fill the period's signals from `at` to `stop`; history[newest] goes with `at`."""
-    now, state, count = period.scalars[0], period.filter, stop - at
-    mic, error, out = period.mic[at:stop], period.error[at:stop], period.out[at:stop]
+def _cancel(
+    period: Period, history: Floats, newest: int, part: slice, adapt: bool
+) -> None:
+    """Fill a part of the period's signals, whose far end starts at history[newest]."""
+    now, state = period.scalars[0], period.filter
+    mic, error, out = period.mic[part], period.error[part], period.out[part]
+    count = len(mic)
     linear, tones = period.linear[:count], period.tones[:count]
     aligned = newest - now["offset_samples"]
     line_filter.subtract_echo(
@@ -104,9 +107,8 @@ def _cancel(period: Period, history: Floats, newest: int, at: int, stop: int) ->
         early = history[newest - now["early_samples"] :]
         signals = nlp.Signals(history[aligned:], early, mic, state.echo, linear, tones)
         gain = line_filter.path_gain(state) if now["heard"] else 0.0
-        nlp.suppress(
-            period.suppressor, signals, gain, line_filter.is_settled(state), out
-        )
+        settled = line_filter.is_settled(state) or not adapt
+        nlp.suppress(period.suppressor, signals, gain, settled, out)
     else:
         linalg.copy(out, linear)
     for n in range(count):

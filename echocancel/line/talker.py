@@ -20,10 +20,10 @@ from echocancel.line.comfort import TINY
 from echocancel.numerics.arrays import Floats
 from echocancel.numerics.jit import helper, inlined
 
-_SYLLABLE_RISE = 60.0  # how much louder than his last proof a talker may get
+_SYLLABLE_RISE = 60.0  # how much louder than at the last proof a talker may get
 # A rough line has residual echo to let through, so it forgets its talker sooner.
 _CLEAN_MEMORY, _ROUGH_MEMORY = tick_decay(9), tick_decay(24)
-_FORGOTTEN_TICKS = 2 * LINE_RATE_HZ // TICK  # after 2 s he is gone
+_FORGOTTEN_TICKS = 2 * LINE_RATE_HZ // TICK  # without a new proof
 
 _LEAP = 10.0
 _ECHO_PEAK_DECAY = 10 ** (-52 / LINE_RATE_HZ)  # 520 dB a second: bridges a pitch period

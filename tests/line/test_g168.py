@@ -84,3 +84,11 @@ def test_the_table_replaces_the_one_in_a_page(monkeypatch, tmp_path):
     lines = page.read_text().splitlines()
     assert lines[:2] + lines[4:] == ["before", "```text", "```", "after"]
     assert "-70.0" in lines[3]
+
+
+def test_a_faint_error_under_tones_is_no_volume_step():
+    assert all(reading.met for reading in TESTS["6"](Case(8, 0, 6, "linear")))
+
+
+def test_a_loud_talker_does_not_move_a_deep_filter():
+    assert all(reading.value < -60 for reading in TESTS["3B"](Case(3, 0, 30, "linear")))

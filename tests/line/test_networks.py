@@ -8,7 +8,7 @@ import pytest
 import soundfile
 from telephony.line import RATE, samples, tones
 
-from echocancel import cancel, erle_db
+from echocancel import EchoCanceller, cancel, erle_db
 from echocancel.evaluation.scenes import line_path, room_path, single_talk
 
 HYBRID, ROOM = line_path(3, 120), room_path(RATE, 120)
@@ -56,7 +56,7 @@ def test_echo_is_removed_and_the_background_stays(network, path, seed):
 
 
 @pytest.mark.parametrize(("network", "path"), NETWORKS)
-def test_a_talker_gets_through_and_the_echo_goes_after_him(network, path):
+def test_a_talker_gets_through_and_the_echo_goes_afterwards(network, path):
     call = through(network, single_talk(RATE, path, 14).with_talk(4, 9))
     span = call.span(4, 9)
     out, talk = output(call)[span], call.near[span]
@@ -83,3 +83,16 @@ def test_a_digit_pressed_during_a_prompt_loses_at_most_10_ms(level_dbm0):
     out = output(call)
     for span in spans:
         assert call.attenuation_db(out, span.start / RATE + 0.01, span.stop / RATE) > 20
+
+
+def test_a_filter_that_is_frozen_young_lets_a_talker_through():
+    call = (
+        single_talk(RATE, line_path(5), 8).with_path(3, line_path(5) / 2).with_talk(4)
+    )
+    outs = []
+    for suppress in (True, False):
+        canceller, start = EchoCanceller(RATE, suppress=suppress), samples(3.2)
+        canceller.process(far=call.far[:start], mic=call.mic[:start])
+        canceller.frozen = True
+        outs.append(canceller.process(far=call.far[start:], mic=call.mic[start:]))
+    assert erle_db(mic=outs[1], out=outs[0] - outs[1]) > 20
