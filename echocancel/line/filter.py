@@ -48,7 +48,7 @@ _FRAMES_TO_FILL = 16  # for each further default length
 # An error this alike to the echo, by the same factor in two frames, is a volume step.
 _STEP_LIKENESS = 0.9
 _STEP_TOLERANCE = 0.1
-# In power. Under a tone any error is alike, and a faint estimate is no path to scale.
+# In power. Under a tone any faint error is alike, and so is any faint estimate.
 _SMALLEST_STEP, _LARGEST_STEP = 4e-4, 100.0
 _HARM_TO_REOPEN_DB = 20.0
 _SAMPLES_KEPT_ON_REOPENING = 16
@@ -193,7 +193,6 @@ class LineFilter:
             yield from self._correlation.set_aside()
             state.old_weights[:], now["old_energy"] = state.weights, now["energy"]
             now["trial_frames"], now["regret_db"], now["gain_db"] = _TRIAL_FRAMES, 0, 0
-        state.weights[:] *= 1 + now["volume_step"]
         self._reopen(kept / max(state.eq.scalars[0]["information"], kept))
 
     def _end_trial(self) -> None:
