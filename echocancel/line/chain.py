@@ -108,10 +108,11 @@ class LineChain(Chain):
                 self._offset_samples,
                 self._period.error,
                 meter.linear_erle_db,
+                self._proven,
             )
         now["bypassed"] = bypassed = self._tone == tone.REVERSING
         far, guess = self._far.latest(self._period_samples), adapt and not self._heard
-        self._tracker.update(far, self._mic, meter.cancelling, guess)
+        self._tracker.update(far, self._mic, meter.cancelling or self._proven, guess)
         deep = talked and meter.linear_erle_db > _DEEP_DB
         self._proven = (self._proven or deep) and not self._filter.young
         if adapt and not bypassed:

@@ -14,6 +14,7 @@ SPAN_SAMPLES = 4096  # of the far end, for a period of the error: 384 ms of lags
 _LEAD_SAMPLES = 512  # of those lags come before the filter's first tap
 _EDGE_SAMPLES = 32  # an error within the taps smears this far past them
 _PERIODS_A_LOOK = 3  # a look costs as much as the rest of its period
+_CALM_PERIODS_A_LOOK = 12
 _WHITENING_FLOOR = 0.05  # of the mean magnitude: emptier bins hold only leakage
 _KEEP = 0.85  # a look: about 2.5 s of far-end talk
 # The mean cosine between a correlation and those before it.
@@ -35,11 +36,20 @@ class OverhangDetector:
         self._agreement = 0.0
 
     def update(
-        self, far: History, offset_samples: int, error: Floats, depth_db: float
+        self,
+        far: History,
+        offset_samples: int,
+        error: Floats,
+        depth_db: float,
+        proven: bool,
     ) -> None:
-        """Take a period in which the far end talked, and the filter's depth in it."""
+        """Take a period in which the far end talked, and the filter's depth in it.
+
+        A filter is `proven` if it has been deep with the weights it has now.
+        """
         self._periods += 1
-        if self._periods % _PERIODS_A_LOOK:
+        calm = proven and not self.long_echo
+        if self._periods % (_CALM_PERIODS_A_LOOK if calm else _PERIODS_A_LOOK):
             return
         cosine = 0.0
         if depth_db < _DEEP_DB:
