@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from echocancel.limits import MAX_DELAY_MS
-from echocancel.numerics.arrays import Floats, Singles
+from echocancel.numerics.arrays import Floats
 from echocancel.room.drift import DriftTracker
 from echocancel.room.far_end import FarEnd
 from echocancel.room.filter import RoomFilter
-from echocancel.room.filterbank import HOP_MS, MAX_FRAMES, Filterbank
+from echocancel.room.filterbank import HOP_MS, MAX_FRAMES, Block, Filterbank
 from echocancel.room.state import LOGGED_FRAMES
 from echocancel.room.suppressor import Suppressor
 from echocancel.stages import correlator
@@ -94,7 +94,7 @@ class RoomChain(Chain):
         late_mic = self._mic_past.latest(count, self.latency_samples)
         self._guard.process(late_mic, self._out[at : at + count], self._no_echo)
 
-    def _analyse(self, ago_samples: int, offsets: Floats) -> Singles:
+    def _analyse(self, ago_samples: int, offsets: Floats) -> Block:
         mic = self._mic_past.before(self._mic_past.end - ago_samples - self._lookahead)
         return self._bank.analyse(mic, *self._far_end.until(ago_samples), offsets)
 
@@ -110,7 +110,7 @@ class RoomChain(Chain):
             n = self._bank.bands
             far, mic, error = (
                 np.ascontiguousarray(x[:, 0, :n] + 1j * x[:, 1, :n])
-                for x in (spectra[:, 4], spectra[:, 0], out)
+                for x in (spectra.spectra[:, 4], spectra.spectra[:, 0], out)
             )
             doubt = results[:, 4, :n].copy()
             clean = self._suppressor.process(far, mic, error, doubt, self._heard)

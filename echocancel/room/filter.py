@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from echocancel.numerics.arrays import Floats, Singles
 from echocancel.numerics.lanes import aligned_zeros
 from echocancel.room import frames
-from echocancel.room.filterbank import MAX_FRAMES
+from echocancel.room.filterbank import MAX_FRAMES, Block
 from echocancel.room.review import (
     TREND_DECAY,
     USUAL_AGILITY,
@@ -44,7 +44,7 @@ class Timing(NamedTuple):
 
 
 class RoomFilter:
-    """Takes the spectra of `Filterbank.analyse`, in two streams.
+    """Takes the blocks of `Filterbank.analyse`, in two streams.
 
     The live one is put out. The replayed one is the recent past, to learn from again.
     """
@@ -87,18 +87,18 @@ class RoomFilter:
         powers = np.roll(self._now["error_powers"], -self._now["frames"])
         return LOGGED_FRAMES - int((powers >= _ONSET_SHARE * powers.max()).argmax())
 
-    def process(self, spectra: Singles, learn: bool) -> Singles:
+    def process(self, block: Block, learn: bool) -> Singles:
         """The results that `frames` lists, which last until the next call."""
         tasks = frames.PUT_OUT | (frames.LEARN if learn else 0)
-        self._run(self._live, spectra, tasks)
-        return self._results[: len(spectra)]
+        self._run(self._live, block, tasks)
+        return self._results[: len(block.spectra)]
 
-    def prime(self, spectra: Singles) -> None:
+    def prime(self, block: Block) -> None:
         """Replace the live stream's last frames."""
-        self._run(self._live, spectra, 0)
+        self._run(self._live, block, 0)
 
-    def replay(self, spectra: Singles, learn: bool) -> None:
-        self._run(self._replayed, spectra, frames.LEARN if learn else 0)
+    def replay(self, block: Block, learn: bool) -> None:
+        self._run(self._replayed, block, frames.LEARN if learn else 0)
 
     def count_change(self) -> None:
         self._now["path_changes"] += self._now["calm_reviews"] > _SETTLED_REVIEWS
@@ -177,9 +177,9 @@ class RoomFilter:
             np.cumsum(self._rows + 1 - state.firsts[groups, self._rows]) - 1
         )
 
-    def _run(self, x: Singles, spectra: Singles, tasks: int) -> None:
+    def _run(self, x: Singles, block: Block, tasks: int) -> None:
         state, done = self._state, 0
-        while done := frames.run(state, x, spectra, self._results, done, tasks):
+        while done := frames.run(state, x, block, self._results, done, tasks):
             if review_filter(state, self._review):
                 self.count_change()
                 self._now["hurried_reviews"], self._alarmed = _HURRIED_REVIEWS, True

@@ -1,6 +1,7 @@
 """A short-time Fourier transform, four times oversampled, and its inverse."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,12 @@ MIC, NOW, EVEN, ODD, MID, SIDE = range(6)
 # Puts nearly all of the window's energy within the band that a hop can sample. The rest
 # is aliasing, which no filter within one band can cancel.
 _KAISER_BETA = 5.8
+_SILENT_PART = 16  # of a frame, 1 ms: faint sound has shorter runs of zeros
+
+
+class Block(NamedTuple):
+    spectra: Singles  # [frame, signal]
+    silent: NDArray[np.bool_]  # the mic's frame starts or ends in digital silence
 
 
 class Filterbank:
@@ -38,22 +45,23 @@ class Filterbank:
         self._synthesis = window * window.mean() / np.tile(overlapped, OVERLAP)
         self._frames = np.zeros((MAX_FRAMES * (SIDE + 1), self.size), np.float32)
         self._spectra = self._fourier.new_spectra(len(self._frames))
+        self._silent = np.zeros(MAX_FRAMES, np.bool_)
         self._unfinished = np.zeros(self.size)
 
     def analyse(
         self, mic: Floats, mid: Floats, side: Floats, late_samples: Floats
-    ) -> Singles:
-        """[frame, signal] of the signals' last frames, one for each far-end delay.
+    ) -> Block:
+        """The signals' last frames, one for each far-end delay.
 
         For a mono far end, `side` is empty.
         """
         signals = SIDE + (len(side) > 0)
         rows = len(late_samples) * signals
-        _cut(mic, mid, side, self._analysis, late_samples, self._frames)
+        _cut(mic, mid, side, self._analysis, late_samples, self._frames, self._silent)
         self._fourier.forward(self._frames, self._spectra, rows)
         spectra = self._spectra[:rows].reshape(-1, signals, 2, self.width)
         _turn(spectra, late_samples, self.size)
-        return spectra
+        return Block(spectra, self._silent)
 
     def synthesise(self, spectra: Singles, out: Floats) -> None:
         """Overlap-add. Each spectrum completes one more hop of `out`."""
@@ -85,12 +93,17 @@ def _cut(
     window: Floats,
     late_samples: Floats,
     out: Singles,
+    silent: NDArray[np.bool_],
 ) -> None:
     """Window the frames, delaying the far end's by whole samples."""
     size, signals = len(window), SIDE + (len(side) > 0)
     for frame in range(len(late_samples)):
         back = size + (len(late_samples) - 1 - frame) * (size // OVERLAP)
         late = back + round(late_samples[frame])
+        heard, start, end = mic[len(mic) - back :], 0.0, 0.0
+        for n in range(size // _SILENT_PART):
+            start, end = start + abs(heard[n]), end + abs(heard[size - 1 - n])
+        silent[frame] = start == 0 or end == 0
         for signal in range(signals):
             source = mic if signal == MIC else side if signal == SIDE else mid
             samples = source[len(source) - (back if signal <= NOW else late) :]

@@ -26,7 +26,7 @@ from echocancel.numerics.lanes import (
 )
 from echocancel.paper.criteria import OUTLIER_POWER_RATIO, track_noise_power
 from echocancel.room import subband_rls as rls
-from echocancel.room.filterbank import EVEN, MIC, MID
+from echocancel.room.filterbank import EVEN, MIC, MID, Block
 from echocancel.room.state import (
     AGREEMENT,
     DISTORTION_TAPS,
@@ -69,7 +69,10 @@ _ROUNDING_MARGIN = 1e-4  # keeps P definite in single precision
 _PHASE_NOISE = 0.01
 _LOUDEST = 0.1  # more is not remembered, or one wild block would linger for minutes
 
-_LEVEL_EVIDENCE = 12.0  # squared deviations, of bands that agree on a new level
+_LEVEL_SCORE_TO_MOVE = 6.3  # deviations; bands and frames overlap, so chance gives 2.5
+_LEVEL_SCORE_DECAY = 0.6  # a frame: a talker beats against the echo, and a step stays
+_LEVEL_DOUBT = 0.5  # what the filter itself is unsure of says little of the level
+_LEVEL_INERTIA = 20.0  # as much as five bands of clean echo: a faint one moves nothing
 _LEVEL_RANGE = 1e-3, 1e3
 _USUAL_LEVEL_SMOOTHING = 0.05  # a frame in which the filter works
 _WORKING_SHARE = 0.1  # of the mic's power, left in the error
@@ -85,13 +88,13 @@ _IMPULSE_SHARE = 0.1  # of the echo's power
 @pinned
 @kernel
 def run(
-    state: RoomState, x: Singles, spectra: Singles, out: Singles, done: int, tasks: int
+    state: RoomState, x: Singles, block: Block, out: Singles, done: int, tasks: int
 ) -> int:
     """Go on from frame `done`. Returns where a review is due, or 0 at the end.
 
     With no `tasks`, the frames only pass into the regressors `x`.
     """
-    now = state.scalars[0]
+    now, spectra = state.scalars[0], block.spectra
     for frame in range(done, len(spectra)):
         mic, results = spectra[frame, MIC], out[frame]
         for group in range(len(x)):
@@ -100,18 +103,20 @@ def run(
             _put(results, PATH, group, rls.inner(state.w[group][: len(own)], own))
         if not tasks:
             continue
-        if tasks & LEARN:
+        # Digital silence is a muted or missing mic, not proof that there is no echo.
+        learn = tasks & LEARN and not block.silent[frame]
+        if learn:
             _follow_level(state, mic, results)
         level, usual_level = now["level"], now["usual_level"]
         count = now["learned_frames"] if tasks & LEARN else now["frames"]
         for group in range(len(x)):
             heard, path = _get(mic, 0, group), _get(results, PATH, group)
-            error = heard[0] - level * path[0], heard[1] - level * path[1]
+            gain = if_less(0, power(heard), level, 0)
+            error = heard[0] - gain * path[0], heard[1] - gain * path[1]
             hurry = now["hurried_reviews"] > 0 and group < _HURRIED_GROUPS
             hurry &= tasks == LEARN | PUT_OUT
             if hurry or (count + group) % state.groups[group]["stride"] == 0:
-                # Digital silence is a muted or missing mic, not proof of no echo.
-                say = if_less(0, power(heard), tasks & LEARN, 0)
+                say = if_less(0, power(heard), 1 if learn else 0, 0)
                 _update(state, group, x[group], path, error, say)
             _put(results, ERROR, group, error)
             _put(results, PATH, group, (usual_level * path[0], usual_level * path[1]))
@@ -156,29 +161,30 @@ def _weight(error_power: Any, noise_power: Any) -> Any:
 
 @inlined
 def _follow_level(state: RoomState, mic: Singles, results: Singles) -> None:
-    """Move the level as far as the bands agree that it is wrong."""
+    """Move the level as far as the bands have lately agreed that it is wrong."""
     now = state.scalars[0]
-    level, trust = now["level"], _TRUST_IN_ECHO * now["usual_level"] ** 2
+    level, usual_level = now["level"], now["usual_level"]
+    trust, doubt_share = _TRUST_IN_ECHO * usual_level**2, _LEVEL_DOUBT * level**2
     pull = scatter = information = heard_power = path_power = splat(np.float32(0))
     for group in range(min(len(state.groups), _SPEECH_GROUPS)):
         heard, path = _get(mic, 0, group), _get(results, PATH, group)
-        error, band = (
-            (heard[0] - level * path[0], heard[1] - level * path[1]),
-            state.bands[group],
-        )
+        error = heard[0] - level * path[0], heard[1] - level * path[1]
+        band = state.bands[group]
         noise_power = load(band, NOISE_POWER) + trust * load(band, USUAL_ECHO_POWER)
         q = _weight(power(error), noise_power + TINY_POWER)
-        vote = q * (error[0] * path[0] + error[1] * path[1])
-        pull, scatter = pull + vote, scatter + vote * vote
-        information += q * power(path)
+        vote, say = q * (error[0] * path[0] + error[1] * path[1]), q * power(path)
+        pull, information = pull + vote, information + say
+        scatter += vote * vote + doubt_share * say * (q * load(band, DOUBT))
         heard_power, path_power = heard_power + power(heard), path_power + power(path)
     summed = np.float64(total(pull))
-    excess = summed * summed - _LEVEL_EVIDENCE * total(scatter)
-    if excess > TINY_POWER:
-        step = excess / summed / total(information)
+    score = summed / math.sqrt(total(scatter) + TINY_POWER)
+    now["level_score"] = score = score + _LEVEL_SCORE_DECAY * now["level_score"]
+    if abs(score) > _LEVEL_SCORE_TO_MOVE and score * summed > 0:
+        step = summed / (total(information) + _LEVEL_INERTIA / max(usual_level, 1) ** 2)
+        step *= 1 - (_LEVEL_SCORE_TO_MOVE / score) ** 2
         now["level"] = min(max(level + step, 0.0), _LEVEL_RANGE[1])
     loudness = math.sqrt(total(heard_power) / (total(path_power) + TINY_POWER))
-    least = _LEAST_LEARNING_SHARE * min(loudness, now["usual_level"])
+    least = _LEAST_LEARNING_SHARE * min(loudness, usual_level)
     now["learning_level"] = max(now["level"], least)
 
 

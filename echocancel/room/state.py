@@ -23,6 +23,7 @@ LOGGED_FRAMES = 160
 # Air and walls soak up high frequencies first, and speech has little there. P's cost
 # grows with the square of a block's length, and taps far apart have little in common.
 _TIERS = (  # up to Hz, share of the tail, frames an update, taps in a block of P
+    (1_000, 1.0, 2, 54),
     (4_000, 1.0, 2, 27),
     (8_000, 1.0, 4, 18),
     (24_500, 0.5, 8, 14),
@@ -44,6 +45,7 @@ _SCALARS = np.dtype(
         ("level", "f8"),  # the echo estimate is level·wᴴ·x
         ("usual_level", "f8"),  # at which the filter last worked
         ("learning_level", "f8"),  # that the regressors are taken to have
+        ("level_score", "f8"),  # deviations by which the bands lately find it too low
         ("learned_frames", "i8"),
         ("hurried_reviews", "f8"),
         ("calm_reviews", "f8"),
