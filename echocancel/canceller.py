@@ -66,7 +66,9 @@ class EchoCanceller:
         self._far_rate = rate if far_rate is None else _check_rate("far_rate", far_rate)
         self._encoding = Encoding(encoding)
         self._mode = mode
-        self._chain_type = _compiled_chain_type(mode, rate == limits.LINE_RATE_HZ)
+        self._chain_type = _compiled_chain_type(
+            mode, rate == limits.LINE_RATE_HZ, bool(suppress)
+        )
         self._queue = FarQueue(self._far_rate)
         # The chains see a converted far end late, and so its echo early.
         self._far_lag_samples = 0
@@ -347,7 +349,7 @@ def _check_length(
 
 
 @cache
-def _compiled_chain_type(mode: str, at_line_rate: bool) -> ChainType:
+def _compiled_chain_type(mode: str, at_line_rate: bool, suppress: bool) -> ChainType:
     """Import only the chain that is needed, and run it once to compile its kernels."""
     chain_type: ChainType
     if mode == "room":
@@ -357,7 +359,7 @@ def _compiled_chain_type(mode: str, at_line_rate: bool) -> ChainType:
     else:
         from echocancel.line.converted import ConvertedLineChain as chain_type
     rate = limits.LINE_RATE_HZ * (1 if at_line_rate else 2)
-    settings = Settings(rate, True, 0.5, limits.MIN_TAPS, limits.MIN_TAIL_MS, None)
+    settings = Settings(rate, suppress, 0.5, limits.MIN_TAPS, limits.MIN_TAIL_MS, None)
     noise = np.random.default_rng(0).standard_normal(2 * rate * PERIOD_MS // 1000)
     out = chain_type(settings).process(noise, Inlet("mic").to_floats(noise), True)
     from_floats(out, np.dtype(np.int16))

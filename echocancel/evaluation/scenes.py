@@ -19,6 +19,7 @@ _LINE_GAIN = 10 ** (-10 / 20)
 _ROOM_GAIN = 10 ** (-8 / 20)
 _TALK_GAIN = 0.6
 _NOISE_RMS = 1e-4
+_HISS_RMS = 3e-5
 _KNOCK_PEAK = 0.5
 _FADE_S = 0.01
 
@@ -99,6 +100,28 @@ class Call:
         stretch = 1 + check_number("ppm", ppm, -1000, 1000) / 1e6
         echo = soxr.resample(np.pad(self.echo, (0, len(self.echo))), 1, stretch, "VHQ")
         return replace(self, echo=echo[: len(self.far)])
+
+    def with_volume(
+        self, gain: float, start_s: float, stop_s: float | None = None
+    ) -> "Call":
+        """The echo is `gain` times as strong for a while; `paths` ignores it."""
+        echo = self.echo.copy()
+        echo[self.span(start_s, stop_s)] *= check_number("gain", gain, 0, 1000)
+        return replace(self, echo=echo)
+
+    def with_mute(self, start_s: float, stop_s: float | None = None) -> "Call":
+        """The mic gives nothing but a faint hiss."""
+        span, near = self.span(start_s, stop_s), self.near.copy()
+        near[span] = np.random.default_rng(0).normal(0, _HISS_RMS, len(near[span]))
+        return replace(self.with_volume(0, start_s, stop_s), near=near)
+
+    def with_jitter(self, most_ms: float) -> "Call":
+        """Three times a second, the echo comes up to `most_ms` later than it should."""
+        most = round(check_number("most_ms", most_ms, 0, 100) * self.rate / 1000)
+        index = np.arange(len(self.echo))
+        turns = 3 * index // self.rate
+        late = np.random.default_rng(0).integers(most + 1, size=turns[-1] + 1)[turns]
+        return replace(self, echo=self.echo[np.maximum(index - late, 0)])
 
     def _with_near(self, span: slice, sound: Floats) -> "Call":
         near = self.near.copy()

@@ -36,9 +36,9 @@ class LineChain(Chain):
         self._overhang = OverhangDetector(self._filter.taps)
         self._period = period.Period(
             scalars=np.zeros(1, period.SCALARS),
-            mic=self._mic,
+            mic=np.zeros(self._period_samples),
             error=np.zeros(self._period_samples),
-            out=self._out,
+            out=np.zeros(self._period_samples),
             tones=np.zeros(FRAME, np.uint8),
             linear=np.zeros(FRAME),
             filter=self._filter.state,
@@ -84,9 +84,6 @@ class LineChain(Chain):
                 self._start_period()
         return out
 
-    def _cancel(self, mic: Floats, at: int, adapt: bool) -> None:
-        raise NotImplementedError("`process` leaves a period's parts to one kernel")
-
     def _start_period(self) -> None:
         self._history = self._far.extend(self._period_samples)
         now = self._now
@@ -112,7 +109,8 @@ class LineChain(Chain):
             )
         now["bypassed"] = bypassed = self._tone == tone.REVERSING
         far, guess = self._far.latest(self._period_samples), adapt and not self._heard
-        self._tracker.update(far, self._mic, meter.cancelling or self._proven, guess)
+        cancelling = meter.cancelling or self._proven
+        self._tracker.update(far, self._period.mic, cancelling, guess)
         deep = talked and meter.linear_erle_db > _DEEP_DB
         self._proven = (self._proven or deep) and not self._filter.young
         if adapt and not bypassed:

@@ -16,6 +16,8 @@ from echocancel.numerics.lanes import (
     SINGLES,
     aligned_zeros,
     load_pair,
+    splat,
+    store,
     store_pair,
 )
 
@@ -74,11 +76,12 @@ def _transform(
     plan: _Plan, signals: Singles, spectra: Singles, rows: int, inverse: bool
 ) -> None:
     """Even and odd samples are the two parts of a complex signal of half the size."""
-    half = len(plan.turns) // 2
+    half, zero = len(plan.turns) // 2, splat(np.float32(0))
     for first in range(0, rows, SINGLES):
         lanes, source, target = min(SINGLES, rows - first), plan.work[0], plan.work[1]
         if lanes < SINGLES:  # leftovers would grow without bound
-            source[:] = 0
+            for k in range(half + 1):
+                store_pair(source, k, (zero, zero))
         for lane in range(lanes):
             if inverse:
                 real, imag = spectra[first + lane, 0], spectra[first + lane, 1]
@@ -90,7 +93,8 @@ def _transform(
                     source[k, lane] = signal[2 * k]
                     source[k, SINGLES + lane] = signal[2 * k + 1]
         if inverse:
-            source[0, SINGLES:] = source[half, SINGLES:] = 0
+            store(source, (0, SINGLES), zero)
+            store(source, (half, SINGLES), zero)
             _untangle(source, plan.turns, 1.0)
         done = 1
         for radix in plan.radices:

@@ -60,9 +60,16 @@ def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     else:
         pairs = [(args[1], index_type)]
     index = [context.cast(builder, value, kind, types.intp) for value, kind in pairs]
-    index += [context.get_constant(types.intp, 0)] * (array_type.ndim - len(index))
-    array = context.make_array(array_type)(context, builder, args[0])
-    first = cgutils.get_item_pointer(context, builder, array_type, array, index)
+    # By hand: numba's own indexing emits ten times the code, which is slow to compile.
+    model, offset = context.data_model_manager[array_type], index[0]
+    for axis in range(1, array_type.ndim):
+        length = builder.extract_value(
+            args[0], [model.get_field_position("shape"), axis]
+        )
+        offset = builder.mul(offset, length)
+        if axis < len(index):
+            offset = builder.add(offset, index[axis])
+    first = builder.gep(model.get(builder, args[0], "data"), [offset], inbounds=True)
     vector = context.get_value_type(Lanes(array_type.dtype))
     return builder.bitcast(first, vector.as_pointer())
 

@@ -10,9 +10,10 @@ from echocancel.numerics.arrays import Floats
 from echocancel.room.drift import DriftTracker
 from echocancel.room.far_end import FarEnd
 from echocancel.room.filter import RoomFilter
-from echocancel.room.filterbank import HOP_MS, MAX_FRAMES, Block, Filterbank
+from echocancel.room.filterbank import HOP_MS, Block, Filterbank
+from echocancel.room.frames import ERROR
 from echocancel.room.state import LOGGED_FRAMES
-from echocancel.room.suppressor import Suppressor
+from echocancel.room.suppressor.gains import Suppressor
 from echocancel.stages import correlator
 from echocancel.stages.chain import PERIOD_MS, Chain, Settings
 from echocancel.stages.history import History
@@ -21,12 +22,16 @@ from echocancel.stats import Stats
 
 _PERIOD_FRAMES = PERIOD_MS // HOP_MS
 # A subband echo starts before the true one, so the mic waits for a little more far end.
-_LOOKAHEAD_MS = 3
+LOOKAHEAD_MS = 3
 # The tap at which the strongest echo is put, and those to which it may stray.
 _EARLIEST_TAP, _HOME_TAP, _LATEST_TAP = 2, 4, 8
 _PERIODS_TO_SETTLE = 2
+_PERIODS_TO_CONFIRM = 4  # a guess at the delay
 _ENERGY_DECAY = 0.3  # a period: a pause after a word is no failure
-_REPLAY_SPEED = 12  # old frames learned from, for each new one
+# Old frames replayed for each new one: as many as leave a block well within its time.
+_SLOWEST_REPLAY, _FASTEST_REPLAY = 2, 12
+_REPLAY_CELLS = 125_000  # a new frame, about 0.3 ms
+_CELLS_A_SAMPLE = 6  # what a frame's transforms cost, in cells
 _LOST_SHARE = 0.75  # of the mic's energy: a filter that leaves more is worth little
 _TRACKER_REACH_SAMPLES = 8  # it ignores the top of the band, so a short filter will do
 
@@ -43,10 +48,12 @@ class RoomChain(Chain):
         super().__init__(settings, period, span)
         longest = rate * MAX_DELAY_MS // 1000
         self._far_end = FarEnd(self._far, longest + period + span, period)
-        self._lookahead = rate * _LOOKAHEAD_MS // 1000
+        self._lookahead = rate * LOOKAHEAD_MS // 1000
         self.latency_samples = bank.size - 1 + self._lookahead
         self._filter = RoomFilter(bank.bands, rate / bank.size, taps)
-        self._suppressor = Suppressor(bank.bands, settings.strength)
+        self.suppressor = (
+            Suppressor(bank.width, settings.strength) if settings.suppress else None
+        )
         self._drift = DriftTracker(rate, bank.hop, _PERIOD_FRAMES)
         self._far_down, self._mic_down = (
             Resampler(rate, correlator.RATE_HZ, period, _TRACKER_REACH_SAMPLES)
@@ -55,11 +62,12 @@ class RoomChain(Chain):
         self._mic_past = History(2 * period + span, 2 * period)
         # A frame's last sample is due at once, so the others reach into the next hop.
         self._out = np.zeros(period + bank.hop - 1)
+        self._ever_heard = self._bypassed = False
         self._energies = np.zeros(2)
         self._peak_tap: int | None = None
         self._calm_since = 0  # periods
         # Frames yet to be replayed, and how many of the last ones are to be learned.
-        self._behind = self._unlearned = 0
+        self._behind = self._unlearned = self._replay_speed = 0
         self._place_window()
 
     @property
@@ -75,10 +83,21 @@ class RoomChain(Chain):
         lag = self._drift.offset_samples - self._lookahead
         return self._bank.impulse_response(self._filter.weights, lag)
 
-    def _take_far(self, far: Floats) -> None:
-        self._far_end.append(far)
+    def process(self, far: Floats, mic: Floats, adapt: bool) -> Floats:
+        out, done = np.empty(len(mic)), 0
+        while done < len(mic):
+            at = self._far.end % self._period_samples
+            count = min(self._period_samples - at, len(mic) - done)
+            self._far_end.append(far[..., done : done + count])
+            self._cancel(mic[done : done + count], at, adapt)
+            out[done : done + count] = self._out[at : at + count]
+            done += count
+            if at + count == self._period_samples:
+                self._end_period(adapt)
+        return out
 
     def _cancel(self, mic: Floats, at: int, adapt: bool) -> None:
+        """Fill the period's output from index `at`; the far end is already there."""
         count, hop = len(mic), self._bank.hop
         self._mic_past.append(mic)
         if at == 0:
@@ -92,7 +111,7 @@ class RoomChain(Chain):
         if first < stop:
             self._cancel_frames(first, stop, (at + count) % hop, adapt)
         late_mic = self._mic_past.latest(count, self.latency_samples)
-        self._guard.process(late_mic, self._out[at : at + count], self._no_echo)
+        self._guard.process(late_mic, self._out[at : at + count], self._bypassed)
 
     def _analyse(self, ago_samples: int, offsets: Floats) -> Block:
         mic = self._mic_past.before(self._mic_past.end - ago_samples - self._lookahead)
@@ -100,29 +119,19 @@ class RoomChain(Chain):
 
     def _cancel_frames(self, first: int, stop: int, ago: int, learn: bool) -> None:
         """The period's frames `first` to `stop`, which ended `ago` samples ago."""
-        spectra, hop = (
-            self._analyse(ago, self._drift.offsets[first:stop]),
-            self._bank.hop,
-        )
-        results = self._filter.process(spectra, learn)
-        out = np.ascontiguousarray(results[:, :2])
-        if self._settings.suppress:
-            n = self._bank.bands
-            far, mic, error = (
-                np.ascontiguousarray(x[:, 0, :n] + 1j * x[:, 1, :n])
-                for x in (spectra.spectra[:, 4], spectra.spectra[:, 0], out)
-            )
-            doubt = results[:, 4, :n].copy()
-            clean = self._suppressor.process(far, mic, error, doubt, self._heard)
-            out[:, 0, :n], out[:, 1, :n] = clean.real, clean.imag
-        self._bank.synthesise(
-            out, self._out[(first + 1) * hop - 1 : (stop + 1) * hop - 1]
-        )
+        block = self._analyse(ago, self._drift.offsets[first:stop])
+        results, hop = self._filter.process(block, learn), self._bank.hop
+        if self.suppressor:
+            spectra = self.suppressor.process(block, results, self._heard)
+        else:
+            spectra = results[:, ERROR : ERROR + 2].copy()
+        finished = self._out[(first + 1) * hop - 1 : (stop + 1) * hop - 1]
+        self._bank.synthesise(spectra, finished)
 
     def _catch_up(self, ago: int, offset: float, adapt: bool) -> None:
         """Replay some of the frames up to `ago` samples ago, as one more comes in."""
         priming = self._behind - self._unlearned
-        count = min(priming or self._behind, _REPLAY_SPEED * (2 if priming else 1))
+        count = min(priming or self._behind, self._replay_speed * (2 if priming else 1))
         ages = (self._behind - 1 - np.arange(count)) * self._bank.hop
         offsets = np.clip(offset - self._drift.drift * ages, 0, self._drift.max_samples)
         spectra = self._analyse(ago + int(ages[-1]), offsets)
@@ -131,6 +140,8 @@ class RoomChain(Chain):
         self._unlearned = min(self._unlearned, self._behind)
         if self._behind:
             self._behind, self._unlearned = self._behind + 1, self._unlearned + 1
+        else:
+            self._filter.end_replay()
 
     def _end_period(self, adapt: bool) -> None:
         count, far_end = self._period_samples, self._far_end
@@ -148,25 +159,30 @@ class RoomChain(Chain):
             self._far_down.process(far_end.period()),
             self._mic_down.process(self._mic_past.latest(count)),
             self._meter.cancelling,
-            guess=adapt and failing and (self._filter.faded or not self._heard),
+            guess=adapt and failing and (self._filter.astray or not self._heard),
         )
         timing = self._filter.take_timing(self._bank.radians)
         settled = self._peak_tap is not None and self._calm_since >= _PERIODS_TO_SETTLE
         self._drift.end_period(timing if settled and adapt else None)
         self._calm_since += 1
-        lost = self._filter.take_alarm() and failing
-        lost |= self._tracker.guessed and self._filter.faded
+        failed = failing or (self._filter.astray and error_share > _LOST_SHARE)
+        lost = self._filter.take_alarm() and failed
+        lost |= self._tracker.guessed and self._filter.astray
         if adapt:
             far_end.end_period()
             widens = far_end.stereo and self._filter.channels == 1
             if widens:
                 self._filter.add_side()
-            if self._place_window() or widens:
-                self._prime()
-                self._start_over()
-            elif lost and self._calm_since > _PERIODS_TO_SETTLE:
+            lost &= self._calm_since > _PERIODS_TO_SETTLE and not self._behind
+            if lost:
+                self._filter.count_change()
+            if self._place_window() or widens or lost:
                 self._start_over()
         self._take_stock(self._filter.path_changes)
+        # An echo that was there may be back at any moment, as when a mute ends.
+        self._ever_heard |= self._heard
+        suspected = self._calm_since < _PERIODS_TO_CONFIRM
+        self._bypassed = self._no_echo and not (self._ever_heard or suspected)
 
     def _place_window(self) -> bool:
         """Put the strongest echo near its tap. True if anything had to change."""
@@ -191,15 +207,11 @@ class RoomChain(Chain):
             self._filter.reopen(self._peak_tap)
         return True
 
-    def _prime(self) -> None:
-        """Give the filter the far end's past as the window now sees it."""
-        for left in range(self._filter.taps, 0, -MAX_FRAMES):
-            offsets = np.full(min(left, MAX_FRAMES), self._drift.offset_samples)
-            ago = (left - len(offsets)) * self._bank.hop
-            self._filter.prime(self._analyse(ago, offsets))
-
     def _start_over(self) -> None:
         """Learn as a fresh filter would have, had it been there when trouble began."""
         self._filter.reopen(self._peak_tap)
         self._unlearned, self._calm_since = self._filter.troubled_frames, 0
         self._behind = self._unlearned + self._filter.taps
+        cells = self._filter.cells_a_frame + _CELLS_A_SAMPLE * self._bank.size
+        speed = min(int(_REPLAY_CELLS / cells), _FASTEST_REPLAY)
+        self._replay_speed = max(speed, _SLOWEST_REPLAY)

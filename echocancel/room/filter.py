@@ -18,10 +18,13 @@ from echocancel.room.review import (
 from echocancel.room.state import (
     DISTORTION_TAPS,
     ERROR_PHASE,
+    FAR_PEAK,
     FIRST_TAP,
+    HURRIED_REVIEWS,
     LOGGED_FRAMES,
     REVIEW_FRAMES,
     TINY_POWER,
+    USUAL_ECHO_POWER,
     new_state,
 )
 from echocancel.room.subband_rls import BANDS
@@ -30,8 +33,7 @@ _PRIOR_DECAY_DB = 30  # over the filter's length
 _EARLY_PRIOR = 0.1  # of taps before the strongest echo
 _DISTORTION_PRIOR = 1e-3
 _SETTLED_REVIEWS = 20
-_HURRIED_REVIEWS = 40
-_FADED_LEVEL = 0.5  # of the usual one
+_ASTRAY_RATIO = 2.0
 _ONSET_SHARE = 0.03  # of the loudest recent error: where the trouble began
 
 
@@ -54,6 +56,7 @@ class RoomFilter:
         self._allocate(channels=1)
         width = len(self._state.groups) * BANDS
         self._results = aligned_zeros((MAX_FRAMES, frames.RESULTS, width), np.float32)
+        self.shift(0)  # touches memory that would else fault in mid-call
         self.reopen(None)
 
     @property
@@ -64,7 +67,7 @@ class RoomFilter:
     def weights(self) -> NDArray[Any]:
         """[tap, band]: the gain from each past frame of a mono far end to the echo."""
         w = self._state.w[:, FIRST_TAP :: self.channels].swapaxes(0, 1)
-        level = float(self._now["usual_level" if self.faded else "level"])
+        level = float(self._now["usual_level" if self.astray else "level"])
         gains = level * (w[..., :BANDS] - 1j * w[..., BANDS:])
         return gains.reshape(self.taps, -1)[:, : self._bands]
 
@@ -77,9 +80,17 @@ class RoomFilter:
         return int(self._now["path_changes"])
 
     @property
-    def faded(self) -> bool:
-        """Whether the learned path is missing from the mic: muted, or changed."""
-        return bool(self._now["level"] < _FADED_LEVEL * self._now["usual_level"])
+    def cells_a_frame(self) -> float:
+        """Of P and of the regressors, that learning passes over: its cost."""
+        groups = self._state.groups
+        cells = np.diff(groups["start"], append=len(self._state.p))
+        return float((cells / groups["stride"] + groups["size"]).sum())
+
+    @property
+    def astray(self) -> bool:
+        """Whether the echo is far from its usual level: muted, or on another path."""
+        ratio = self._now["level"] / self._now["usual_level"]
+        return not 1 / _ASTRAY_RATIO <= ratio <= _ASTRAY_RATIO
 
     @property
     def troubled_frames(self) -> int:
@@ -93,12 +104,12 @@ class RoomFilter:
         self._run(self._live, block, tasks)
         return self._results[: len(block.spectra)]
 
-    def prime(self, block: Block) -> None:
-        """Replace the live stream's last frames."""
-        self._run(self._live, block, 0)
-
     def replay(self, block: Block, learn: bool) -> None:
         self._run(self._replayed, block, frames.LEARN if learn else 0)
+
+    def end_replay(self) -> None:
+        """The replay is up to date, and has seen what a moved window showed last."""
+        self._live[:] = self._replayed
 
     def count_change(self) -> None:
         self._now["path_changes"] += self._now["calm_reviews"] > _SETTLED_REVIEWS
@@ -106,19 +117,27 @@ class RoomFilter:
 
     def shift(self, count: int) -> None:
         """Look `count` frames further back. Taps that stay in view are kept."""
-        for w, size in zip(self._state.w, self._state.groups["size"], strict=True):
-            taps = w[FIRST_TAP:size]
-            sources = np.arange(len(taps)) + count * self.channels
-            in_view = (sources >= 0) & (sources < len(taps))
-            taps[:] = taps[sources % len(taps)] * in_view[:, None]
-            w[:FIRST_TAP] = 0
+        rows, sizes = count * self.channels, self._state.groups["size"]
+        for size in np.unique(sizes):
+            first, last = np.flatnonzero(sizes == size)[[0, -1]]
+            kept = max(size - FIRST_TAP - abs(rows), 0)
+            source, target = FIRST_TAP + max(rows, 0), FIRST_TAP + max(-rows, 0)
+            # The replay that follows starts afresh, so its room is free.
+            spare = self._replayed[first : last + 1, :kept]
+            for vectors in (self._state.w, self._live):
+                own = vectors[first : last + 1]
+                spare[:] = own[:, source : source + kept]
+                own.fill(0)
+                own[:, target : target + kept] = spare
+        self._replayed.fill(0)
 
     def add_side(self) -> None:
-        """Go from mono to stereo. The filter must then be reopened and primed."""
-        old = self._state
+        """Go from mono to stereo. The filter must then be reopened."""
+        old, live = self._state, self._live
         self._allocate(channels=2)
         self._state.scalars[:], self._state.bands[:] = old.scalars, old.bands
         self._state.w[:, FIRST_TAP::2] = old.w[:, FIRST_TAP:]
+        self._live[:, FIRST_TAP::2] = live[:, FIRST_TAP:]
         self._now["channels"] = 2
 
     def reopen(self, peak_tap: int | None) -> None:
@@ -134,8 +153,10 @@ class RoomFilter:
         state.w[:] *= now["level"]
         review.reviewed[:] = state.w
         now["level"] = now["usual_level"] = 1
-        now["hurried_reviews"], now["alarm"], self._alarmed = _HURRIED_REVIEWS, 0, False
+        now["hurried_reviews"], now["alarm"], self._alarmed = HURRIED_REVIEWS, 0, False
         state.groups["agility"] = USUAL_AGILITY
+        # A louder past would make all that comes now seem too faint to trust.
+        state.bands[:, [USUAL_ECHO_POWER, FAR_PEAK]] = 0
         for array in (state.p, state.pending, state.trend, review.recent):
             array.fill(0)
         state.p[self._diagonal, :BANDS] = review.prior[self._rows, None]
@@ -182,4 +203,4 @@ class RoomFilter:
         while done := frames.run(state, x, block, self._results, done, tasks):
             if review_filter(state, self._review):
                 self.count_change()
-                self._now["hurried_reviews"], self._alarmed = _HURRIED_REVIEWS, True
+                self._now["hurried_reviews"], self._alarmed = HURRIED_REVIEWS, True

@@ -1,6 +1,5 @@
 """A short-time Fourier transform, four times oversampled, and its inverse."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from numpy.typing import NDArray
 from echocancel.numerics.arrays import Floats, Singles
 from echocancel.numerics.fft import Fourier, smooth_size
 from echocancel.numerics.jit import kernel, pinned
-from echocancel.numerics.lanes import SINGLES, load, store
+from echocancel.numerics.lanes import SINGLES, load, splat, store
 
 HOP_MS = 4
 OVERLAP = 4
@@ -38,6 +37,7 @@ class Filterbank:
         self.bands, self.width = self._fourier.bins, self._fourier.width
         self.radians = 2 * np.pi * np.arange(self.bands) / self.size
         """Of each band's centre, a sample."""
+        self._lane_radians = np.resize(self.radians, self.width).astype(np.float32)
         window = np.kaiser(self.size, _KAISER_BETA)
         overlapped = (window**2).reshape(OVERLAP, -1).sum(axis=0)
         # Scaled so that a sound has the same spectrum at any rate.
@@ -45,6 +45,8 @@ class Filterbank:
         self._synthesis = window * window.mean() / np.tile(overlapped, OVERLAP)
         self._frames = np.zeros((MAX_FRAMES * (SIDE + 1), self.size), np.float32)
         self._spectra = self._fourier.new_spectra(len(self._frames))
+        for buffer in (self._frames, self._spectra):
+            buffer.fill(0)  # or its pages would fault in when a replay first needs them
         self._silent = np.zeros(MAX_FRAMES, np.bool_)
         self._unfinished = np.zeros(self.size)
 
@@ -60,7 +62,7 @@ class Filterbank:
         _cut(mic, mid, side, self._analysis, late_samples, self._frames, self._silent)
         self._fourier.forward(self._frames, self._spectra, rows)
         spectra = self._spectra[:rows].reshape(-1, signals, 2, self.width)
-        _turn(spectra, late_samples, self.size)
+        _turn(spectra, late_samples, self._lane_radians)
         return Block(spectra, self._silent)
 
     def synthesise(self, spectra: Singles, out: Floats) -> None:
@@ -116,32 +118,23 @@ def _cut(
 
 @pinned
 @kernel
-def _turn(spectra: Singles, late_samples: Floats, size: int) -> None:
+def _turn(spectra: Singles, late_samples: Floats, radians: Singles) -> None:
     """Delay each frame by the fraction of a sample that `_cut` left."""
     for frame in range(len(spectra)):
-        angle = 2 * math.pi * (round(late_samples[frame]) - late_samples[frame]) / size
-        # The first lanes' turns are spelled out in a spectrum, which is then restored.
-        own, step, turn = (
-            spectra[frame, MID],
-            complex(math.cos(angle), math.sin(angle)),
-            1 + 0j,
-        )
-        saved = load(own, 0), load(own, 1)
-        for band in range(SINGLES):
-            own[0, band], own[1, band], turn = turn.real, turn.imag, turn * step
-        cos, sin = load(own, 0), load(own, 1)
-        store(own, 0, saved[0])
-        store(own, 1, saved[1])
-        for band in range(0, spectra.shape[3], SINGLES):
+        fraction = round(late_samples[frame]) - late_samples[frame]
+        for band in range(0, len(radians), SINGLES):
+            # Taylor's series, which are good to 1e-6 as far as π/2.
+            x = fraction * load(radians, band)
+            cos = sin = splat(np.float32(1))
+            for n in range(10, 0, -2):
+                cos = 1 - x * x * (1 / (n * (n - 1))) * cos
+                sin = 1 - x * x * (1 / (n * (n + 1))) * sin
+            sin *= x
             for signal in range(EVEN, spectra.shape[1]):
-                own = spectra[frame, signal]
-                real, imag = load(own, (0, band)), load(own, (1, band))
-                store(own, (0, band), real * cos - imag * sin)
-                store(own, (1, band), real * sin + imag * cos)
-            cos, sin = (
-                cos * turn.real - sin * turn.imag,
-                cos * turn.imag + sin * turn.real,
-            )
+                real = load(spectra, (frame, signal, 0, band))
+                imag = load(spectra, (frame, signal, 1, band))
+                store(spectra, (frame, signal, 0, band), real * cos - imag * sin)
+                store(spectra, (frame, signal, 1, band), real * sin + imag * cos)
 
 
 @pinned

@@ -37,6 +37,7 @@ from echocancel.room.state import (
     FAR_PEAK,
     FAR_POWER,
     FIRST_TAP,
+    HURRIED_REVIEWS,
     LOGGED_FRAMES,
     NOISE_POWER,
     PHASE_WEIGHT,
@@ -51,7 +52,9 @@ from echocancel.room.subband_rls import BANDS, Complex, power
 
 # A frame's results: two planar spectra, and the echo power expected in the error.
 # PATH is the echo estimate at the usual level, whatever the level is now.
-ERROR, PATH, EXPECTED, RESULTS = 0, 2, 4, 5
+# STATUS holds STATUSES numbers, of order 1, on how the filter is doing.
+ERROR, PATH, EXPECTED, STATUS, RESULTS = 0, 2, 4, 5, 6
+STATUSES = 5
 # What a run does, as bits.
 LEARN, PUT_OUT = 1, 2
 
@@ -100,7 +103,8 @@ def run(
         for group in range(len(x)):
             own = x[group][: state.groups[group]["size"]]
             _shift_in(own, spectra[frame], group * BANDS)
-            _put(results, PATH, group, rls.inner(state.w[group][: len(own)], own))
+            if tasks:
+                _put(results, PATH, group, rls.inner(state.w[group][: len(own)], own))
         if not tasks:
             continue
         # Digital silence is a muted or missing mic, not proof that there is no echo.
@@ -110,7 +114,7 @@ def run(
         level, usual_level = now["level"], now["usual_level"]
         count = now["learned_frames"] if tasks & LEARN else now["frames"]
         for group in range(len(x)):
-            heard, path = _get(mic, 0, group), _get(results, PATH, group)
+            heard, path = planar(mic, 0, group), planar(results, PATH, group)
             gain = if_less(0, power(heard), level, 0)
             error = heard[0] - gain * path[0], heard[1] - gain * path[1]
             hurry = now["hurried_reviews"] > 0 and group < _HURRIED_GROUPS
@@ -123,13 +127,20 @@ def run(
             doubt = max(level, usual_level) ** 2 * load(state.bands[group], DOUBT)
             store(results, (EXPECTED, group * BANDS), doubt)
         _take_stock(now, mic, results, tasks)
+        status = results[STATUS]
+        status[0] = min(level / usual_level, 3.0) - 1
+        status[1] = min(abs(now["level_score"]) / _LEVEL_SCORE_TO_MOVE, 3.0)
+        status[2] = max(now["hurried_reviews"], 0.0) / HURRIED_REVIEWS
+        status[3] = 4 * now["alarm"]
+        status[4] = math.log10(state.groups[1]["agility"]) / 2 + 1.5
         if tasks & LEARN and now["learned_frames"] % REVIEW_FRAMES == 0:
             return frame + 1
     return 0
 
 
 @helper
-def _get(planes: Singles, plane: int, group: int) -> Complex:
+def planar(planes: Singles, plane: int, group: int) -> Complex:
+    """A group's bands, whose real parts are in `plane`."""
     first = group * BANDS
     return load(planes, (plane, first)), load(planes, (plane + 1, first))
 
@@ -149,7 +160,7 @@ def _shift_in(x: Singles, spectra: Singles, band: int) -> None:
         store_pair(x, i, load_pair(x, i - 1))
     for signal in range(EVEN, len(spectra)):
         row = min(signal - EVEN, 2) * DISTORTION_TAPS + max(signal - MID, 0)
-        store_pair(x, row, _get(spectra[signal], 0, band // BANDS))
+        store_pair(x, row, planar(spectra[signal], 0, band // BANDS))
 
 
 @helper
@@ -167,7 +178,7 @@ def _follow_level(state: RoomState, mic: Singles, results: Singles) -> None:
     trust, doubt_share = _TRUST_IN_ECHO * usual_level**2, _LEVEL_DOUBT * level**2
     pull = scatter = information = heard_power = path_power = splat(np.float32(0))
     for group in range(min(len(state.groups), _SPEECH_GROUPS)):
-        heard, path = _get(mic, 0, group), _get(results, PATH, group)
+        heard, path = planar(mic, 0, group), planar(results, PATH, group)
         error = heard[0] - level * path[0], heard[1] - level * path[1]
         band = state.bands[group]
         noise_power = load(band, NOISE_POWER) + trust * load(band, USUAL_ECHO_POWER)

@@ -12,6 +12,7 @@ from echocancel.numerics.lanes import aligned_zeros
 from echocancel.room.subband_rls import BANDS, ROW
 
 REVIEW_FRAMES = 8
+HURRIED_REVIEWS = 40  # after a start or a path change
 # A band's regressors: a few frames of two distorted far ends, then the far end itself,
 # newest first. In stereo, mid and side take turns.
 DISTORTION_TAPS = 6
@@ -22,7 +23,7 @@ LOGGED_FRAMES = 160
 # Overlapping frames mostly repeat each other, so the filter learns from a part of them.
 # Air and walls soak up high frequencies first, and speech has little there. P's cost
 # grows with the square of a block's length, and taps far apart have little in common.
-_TIERS = (  # up to Hz, share of the tail, frames an update, taps in a block of P
+_TIERS = (  # up to Hz, share of the tail, frames an update, regressors in a block of P
     (1_000, 1.0, 2, 54),
     (4_000, 1.0, 2, 27),
     (8_000, 1.0, 4, 18),
@@ -91,17 +92,21 @@ def new_state(bands: int, band_hz: float, taps: int, channels: int) -> RoomState
     groups = np.zeros(math.ceil(bands / BANDS), _GROUP)
     size = FIRST_TAP + channels * taps
     firsts = np.tile(np.arange(size, dtype=np.int32), (len(groups), 1))
-    cells = 0
-    for index, group in enumerate(groups):
-        low_hz = index * BANDS * band_hz
-        _, share, stride, block = next(tier for tier in _TIERS if low_hz < tier[0])
-        own_taps = max(round(taps * share), _MIN_TAPS)
-        cuts = np.linspace(0, own_taps, math.ceil(own_taps / block) + 1).astype(int)
+    cells = np.zeros(len(groups), np.int64)
+    tiers = np.searchsorted(
+        [tier[0] for tier in _TIERS], np.arange(len(groups)) * BANDS * band_hz, "right"
+    )
+    for tier, (_, share, stride, block) in enumerate(_TIERS):
+        own, own_taps = tiers == tier, max(round(taps * share), _MIN_TAPS)
+        cuts = np.linspace(
+            0, own_taps, math.ceil(channels * own_taps / block) + 1
+        ).astype(int)
         edges = [0, *(FIRST_TAP + channels * cuts[1:])]
-        group["size"], group["stride"], group["start"] = edges[-1], stride, cells
+        groups["size"][own], groups["stride"][own] = edges[-1], stride
         for first, stop in pairwise(edges):
-            firsts[index, first:stop] = first
-            cells += (stop - first) * (stop - first + 1) // 2
+            firsts[own, first:stop] = first
+            cells[own] += (stop - first) * (stop - first + 1) // 2
+    groups["start"] = np.cumsum(cells) - cells
     w, pending, trend = aligned_zeros((3, len(groups), size, ROW), np.float32)
     scalars = np.zeros(1, _SCALARS)
     scalars["channels"] = channels
@@ -111,7 +116,7 @@ def new_state(bands: int, band_hz: float, taps: int, channels: int) -> RoomState
         groups=groups,
         bands=aligned_zeros((len(groups), PHASE_WEIGHT + 1, BANDS), np.float32),
         firsts=firsts,
-        p=aligned_zeros((cells, ROW), np.float32),
+        p=aligned_zeros((cells.sum(), ROW), np.float32),
         w=w,
         pending=pending,
         trend=trend,

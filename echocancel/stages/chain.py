@@ -4,8 +4,6 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
 from echocancel.limits import MAX_DELAY_MS
 from echocancel.numerics.arrays import Floats
 from echocancel.stages.correlator import RATE_HZ as TRACKER_RATE_HZ
@@ -59,8 +57,6 @@ class Chain(ABC):
             settings.rate * MAX_DELAY_MS // 1000 + period_samples + span_samples,
             2 * period_samples,
         )
-        # The current period of each signal; `_out` lags by the latency.
-        self._mic, self._out = np.zeros((2, self._period_samples))
         self._tracker = DelayTracker()
         self._guard = Guard(settings.rate)
         self._meter = ErleMeter()
@@ -69,34 +65,14 @@ class Chain(ABC):
         self._upsets = self._path_changes = 0
         self._calm_periods = _PERIODS_BETWEEN_CHANGES
 
+    @abstractmethod
     def process(self, far: Floats, mic: Floats, adapt: bool) -> Floats:
-        out, done = np.empty(len(mic)), 0
-        while done < len(mic):
-            at = self._far.end % self._period_samples
-            count = min(self._period_samples - at, len(mic) - done)
-            self._take_far(far[..., done : done + count])
-            self._cancel(mic[done : done + count], at, adapt)
-            out[done : done + count] = self._out[at : at + count]
-            done += count
-            if at + count == self._period_samples:
-                self._end_period(adapt)
-        return out
-
-    def _take_far(self, far: Floats) -> None:
-        self._far.append(far)
+        """The output for a block, which lags by the latency."""
 
     @property
     @abstractmethod
     def echo_path(self) -> Floats:
         """The learned impulse response, from lag 0."""
-
-    @abstractmethod
-    def _cancel(self, mic: Floats, at: int, adapt: bool) -> None:
-        """Fill the period's signals from index `at`; `_far` is already up to date."""
-
-    @abstractmethod
-    def _end_period(self, adapt: bool) -> None:
-        """Update the meter and the tracker, and move the filter's window if need be."""
 
     def _take_stock(self, upsets: int) -> None:
         """Close a period, given how often the filter or its window has been upset."""

@@ -22,7 +22,7 @@ _HOPS_TO_LOSE = 150
 _HOPS_BETWEEN_SEARCHES = 8  # while the echo is being cancelled
 
 _JITTER_SAMPLES = 64  # 8 ms
-_MIN_QUICK_CREST = 4.5
+_MIN_QUICK_CREST = 4.0
 _QUICK_RENEWAL = 0.7  # of the last peak's height; left alone it fades to 0.42
 _VOTE_DECAY = 0.95  # a search
 _VOTES_TO_TRUST = 2.5  # three searches in a row, or more with gaps
@@ -80,10 +80,16 @@ class DelayTracker:
                 self._find(slow.lag_samples)
             self._hops_unconfirmed = 0
         elif voted:
-            if self.echo != "found" or not (
-                cancelling or self._is_near(self._voted_lag)
+            # Where both memories agree, the long one has the surer lag.
+            agree = abs(slow.lag_samples - self._voted_lag) <= _JITTER_SAMPLES
+            if self.echo != "found":
+                self._find(max(slow.lag_samples, 0) if agree else self._voted_lag)
+            elif (
+                agree
+                and not self._is_near(slow.lag_samples)
+                and self._may_move_to(slow, cancelling)
             ):
-                self._find(self._voted_lag)
+                self._find(max(slow.lag_samples, 0))
             self._hops_unconfirmed = 0
         elif self._hops_unconfirmed > (
             _HOPS_TO_GIVE_UP if self.echo == "searching" else _HOPS_TO_LOSE

@@ -12,6 +12,7 @@ from hatchling.builders.sdist import SdistBuilder
 from hatchling.builders.wheel import WheelBuilder
 
 ROOT = Path(__file__).parents[2]
+WEIGHTS = "echocancel/room/suppressor/weights.npz"
 # Permission bits do not stop root, so the writes themselves are refused as well.
 READ_ONLY_DEMO = """
 import os, sys
@@ -54,7 +55,8 @@ def test_wheel_holds_the_code_the_samples_and_py_typed(wheel):
     samples = {f"echocancel/samples/{path.name}" for path in ROOT.glob("samples/*")}
     shipped = {name for name in wheel.namelist() if ".dist-info/" not in name}
     assert samples
-    assert shipped == modules | samples | {"echocancel/py.typed"}
+    assert shipped == modules | samples | {"echocancel/py.typed", WEIGHTS}
+    assert wheel.getinfo(WEIGHTS).file_size < 1e6
     assert sum(wheel.getinfo(name).file_size for name in samples) < 3e6
 
 
@@ -87,4 +89,4 @@ def test_demo_runs_from_a_read_only_install(wheel, tmp_path):
     assert {path.suffix for path in (home / "demo").iterdir()} == {".wav", ".png"}
     assert set(site.rglob("*")) == installed
     if os.name == "posix":
-        assert list(home.rglob("*.nbi")), "the compiled kernels were not cached"
+        assert list(home.rglob("*.nbc")), "the compiled kernels were not cached"

@@ -1,36 +1,13 @@
-"""Room mode, on recorded speech in a measured room."""
+"""Room mode's filter, on recorded speech in a measured room."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from room_calls import RATE, dry_call, dry_path, run
 
-from echocancel import EchoCanceller, cancel, erle_db, nmsd_db
-from echocancel.evaluation import samples
-from echocancel.evaluation.scenes import room_path, single_talk
-
-RATE = 16000
-
-
-def run(call, suppress=False, **options):
-    canceller = EchoCanceller(call.rate, "room", suppress, **options)
-    lag = canceller.latency_samples
-    far, mic = np.pad(call.far, (0, lag)), np.pad(call.mic, (0, lag))
-    return canceller.process(far=far, mic=mic)[lag:], canceller
-
-
-def dry_call(rate=RATE, seconds=10, delay_ms=40, size=1):
-    """The room cut to the filter's length, so that the filter sets the limit."""
-    return single_talk(rate, dry_path(rate, delay_ms, size), seconds)
-
-
-def dry_path(rate, delay_ms, size=1):
-    return room_path(rate, delay_ms, size)[: rate * (delay_ms + 180) // 1000]
-
-
-def erle_over(call, out, start_s, stop_s=None):
-    span = call.span(start_s, stop_s)
-    return erle_db(mic=call.mic[span], out=out[span])
+from echocancel import cancel, nmsd_db
+from echocancel.evaluation.scenes import single_talk
 
 
 @pytest.mark.parametrize("rate", [8000, 16000, 24000, 44100, 96000])
@@ -93,59 +70,3 @@ def test_level_does_not_matter(far_gain, mic_gain):
         far=far_gain * call.far, mic=mic_gain * call.mic, rate=RATE, suppress=False
     )
     assert call.attenuation_db(out / mic_gain, 4) > 33
-
-
-def distorting_call():
-    call = dry_call()
-    played = replace(call, far=np.tanh(8 * call.far) / 8).with_path(0, call.paths[0])
-    return replace(played, far=call.far)
-
-
-def test_the_suppressor_removes_a_distorting_speaker():
-    call = distorting_call()
-    linear, suppressed = (run(call, suppress)[0] for suppress in (False, True))
-    assert erle_over(call, suppressed, 4) > erle_over(call, linear, 4) + 12
-
-
-@pytest.mark.parametrize("delay_ms", [40, 450])
-def test_the_suppressor_covers_the_first_second(delay_ms):
-    call = dry_call(seconds=2, delay_ms=delay_ms)
-    assert erle_over(call, run(call, suppress=True)[0], 0, 1.5) > 25
-
-
-def test_the_suppressor_covers_a_delay_jump():
-    call = dry_call(seconds=8).with_path(6, dry_path(RATE, 52))
-    assert erle_over(call, run(call, suppress=True)[0], 6.1) > 25
-
-
-def test_the_talker_survives_half_a_minute_of_double_talk():
-    call = dry_call(seconds=34).with_talk(4)
-    out, end = run(call, suppress=True)[0], call.span(26)
-    assert erle_db(mic=call.near[end], out=(out - call.near)[end]) > 22
-
-
-def test_strength_trades_the_talker_against_the_echo():
-    call = distorting_call().with_talk(7)
-    outs = [run(call, True, strength=strength)[0] for strength in (0, 1)]
-    assert erle_over(call, outs[1], 2, 7) > erle_over(call, outs[0], 2, 7) + 1
-    assert call.attenuation_db(outs[0], 7) > call.attenuation_db(outs[1], 7) + 1
-
-
-def test_comfort_noise_takes_the_place_of_the_background():
-    call = dry_call()
-    call = replace(call, near=10 * call.near)
-    out = run(call, suppress=True)[0]
-    for part in np.split(np.arange(4 * RATE, 10 * RATE), 12):
-        assert -1 < erle_db(mic=call.near[part], out=out[part]) < 6
-
-
-@pytest.mark.parametrize(("far_gain", "from_s"), [(1, 1.5), (1e-3, 0)])
-def test_a_mic_without_echo_is_left_alone(far_gain, from_s):
-    far, talk = (
-        samples.far_speech(RATE)[: 8 * RATE],
-        samples.near_speech(RATE)[: 8 * RATE],
-    )
-    out = cancel(far=far_gain * far, mic=talk, rate=RATE)
-    start = int(from_s * RATE)
-    assert erle_db(mic=talk[start:], out=(out - talk)[start:]) > 40
-    assert abs(erle_db(mic=talk, out=out)) < 1
