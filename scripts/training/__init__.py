@@ -1,0 +1,1 @@
+"""From Debian packages to the room suppressor's weights: see docs/suppressor.md."""

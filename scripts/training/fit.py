@@ -1,0 +1,136 @@
+"""Trains on a second of each call at a time, and keeps what validates best."""
+
+import ctypes
+import platform
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from echocancel.room.suppressor.network import UNITS
+from training import model
+from training.examples import Example
+
+_BATCH_CALLS = 32
+_CHUNK_STEPS = 125
+_LEARNING_RATE = 4e-3
+_WEIGHT_DECAY = 0.05
+_BLURT_WEIGHT = 1.5
+_BLURTS_FROM = 0.42  # of the run: first it learns to tell the talker from the echo
+_UPDATES_A_CHECK = 250
+
+
+class _Progress(NamedTuple):
+    updates: Any
+    parameters: model.Parameters
+    optimiser: optax.OptState
+    states: Array  # of the GRUs, which carry on from one second of a call to the next
+    best_loss: Any
+    best: model.Weights
+
+
+def fit(
+    training: Example, validation: Example, updates: int, seed: int, checkpoint: Path
+) -> model.Weights:
+    """Goes on from `checkpoint` if it exists."""
+    _keep_freed_memory()
+    rate = optax.warmup_cosine_decay_schedule(
+        0, _LEARNING_RATE, updates // 50, updates, _LEARNING_RATE / 100
+    )
+    # Muon whitens each matrix's update, and gets as far as Adam in fewer of them.
+    optimiser = optax.chain(
+        optax.clip_by_global_norm(0.2),
+        optax.contrib.muon(rate, weight_decay=_WEIGHT_DECAY, consistent_rms=0.2),
+    )
+
+    @jax.jit
+    def update(
+        parameters: Any, memory: Any, states: Array, batch: Example, blurt: float
+    ) -> tuple:
+        (loss, states), slopes = jax.value_and_grad(
+            lambda each: _loss(model.packed(each), batch, states, blurt), has_aux=True
+        )(parameters)
+        changes, memory = optimiser.update(slopes, memory, parameters)
+        return optax.apply_updates(parameters, changes), memory, states, loss
+
+    parameters = model.new_parameters(seed)
+    states = jnp.zeros((2, _BATCH_CALLS, UNITS))
+    now = _Progress(
+        0,
+        parameters,
+        optimiser.init(parameters),
+        states,
+        np.inf,
+        model.packed(parameters),
+    )
+    if checkpoint.exists():
+        with np.load(checkpoint) as file:
+            now = jax.tree.unflatten(jax.tree.structure(now), list(file.values()))
+    while (done := int(now.updates)) < updates:
+        stop = min(done + _UPDATES_A_CHECK, updates)
+        parameters, memory, states = now.parameters, now.optimiser, now.states
+        losses, blurt = [], _BLURT_WEIGHT * (done >= _BLURTS_FROM * updates)
+        for index in range(done, stop):
+            batch, goes_on = _batch(training, index, seed)
+            parameters, memory, states, loss = update(
+                parameters, memory, states * goes_on[:, None], batch, blurt
+            )
+            losses.append(float(loss))
+        weights = model.packed(parameters)
+        loss = _validate(weights, validation)
+        best = (loss, weights) if loss < now.best_loss else (now.best_loss, now.best)
+        now = _Progress(stop, parameters, memory, states, *best)
+        np.savez(
+            partial := checkpoint.with_suffix(".partial.npz"), *jax.tree.leaves(now)
+        )
+        partial.replace(checkpoint)
+        print(
+            f"{stop} of {updates}: loss {np.mean(losses):.5f}, validation {loss:.5f}",
+            flush=True,
+        )
+    return now.best
+
+
+def _keep_freed_memory() -> None:
+    """Or each update spends as long on faulting its pages in as on arithmetic."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_max, arena_max = -1, -4, -8
+        for option, value in ((trim_threshold, 2**30), (mmap_max, 0), (arena_max, 1)):
+            ctypes.CDLL(None).mallopt(option, value)
+
+
+def _batch(examples: Example, update: int, seed: int) -> tuple[Example, np.ndarray]:
+    """Each row plays random calls through. Also says which rows are in mid-call."""
+    calls, steps = examples.features.shape[:2]
+    turns, chunks = np.divmod(update + np.arange(_BATCH_CALLS), steps // _CHUNK_STEPS)
+    picks = [
+        np.random.default_rng((seed, row, turn)).integers(calls)
+        for row, turn in enumerate(turns)
+    ]
+    at = np.array(picks), chunks * _CHUNK_STEPS + np.arange(_CHUNK_STEPS)[:, None]
+    return Example(*(array[at] for array in examples)), chunks > 0
+
+
+@jax.jit
+def _loss(
+    weights: model.Weights, batch: Example, states: Array, blurt_weight: float
+) -> tuple[Array, Array]:
+    features, log_powers = (array.astype(jnp.float32) for array in batch)
+    gains, states = model.forward(weights, features, states)
+    return model.loss(gains, log_powers, blurt_weight), states
+
+
+def _validate(weights: model.Weights, examples: Example) -> float:
+    calls, steps = examples.features.shape[:2]
+    states, losses = jnp.zeros((2, calls, UNITS)), []
+    for at in range(0, steps, _CHUNK_STEPS):
+        batch = Example(
+            *(x[:, at : at + _CHUNK_STEPS].swapaxes(0, 1) for x in examples)
+        )
+        loss, states = _loss(weights, batch, states, _BLURT_WEIGHT)
+        losses.append(float(loss))
+    return float(np.mean(losses))

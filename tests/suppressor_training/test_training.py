@@ -1,0 +1,91 @@
+"""The training pipeline on the bundled samples, and the kernel against its twin."""
+
+import os
+
+import numpy as np
+import pytest
+import soundfile
+
+if not os.environ.get("REQUIRE_TRAINING"):
+    pytest.importorskip("optax", reason="needs the train extra")
+
+import jax
+import train
+from training import corpus, examples, fit, model
+
+from echocancel import EchoCancelError
+from echocancel.room.suppressor import network
+from echocancel.room.suppressor.features import STEP_FRAMES
+
+
+def test_the_kernel_gives_the_gains_of_the_training_code():
+    features = examples.make(corpus.bundled(), (0,)).features[:400].astype(np.float32)
+    weights = network.read_weights(network.WEIGHTS_FILE)
+    states = np.zeros((2, 1, network.UNITS), np.float32)
+    rooted = model.forward(weights._asdict(), features[:, None], states)[0][:, 0]
+    kernel, found = network.Network(weights), []
+    for row in features:
+        kernel.run(row[None].repeat(STEP_FRAMES, 0), 0, STEP_FRAMES)
+        found.append(kernel.gains[0].copy())
+    assert rooted.std() > 0.1
+    np.testing.assert_allclose(found, rooted**2, atol=3e-3)
+
+
+def test_the_gradient_by_hand_is_the_automatic_one():
+    rng, units = np.random.default_rng(0), network.UNITS
+    shapes = (5, 2, 3 * units), (units + 1, 3 * units), (2, units)
+    inputs = [rng.normal(0, 0.3, shape).astype(np.float32) for shape in shapes]
+    by_hand, automatic = (
+        jax.grad(lambda x, gru=gru: (gru(*x) ** 2).sum())(inputs)
+        for gru in (model.gru, model.gru.fun)
+    )
+    for found, expected in zip(by_hand, automatic, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_training_learns_and_resumes_to_the_same_weights(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(fit, "_UPDATES_A_CHECK", 6)
+    monkeypatch.setattr(fit, "_BATCH_CALLS", 4)
+    (speech := tmp_path / "speech").mkdir()
+    soundfile.write(speech / "me.wav", corpus.bundled().voices[0][:40000] / 2, 22050)
+
+    def run(name):
+        train.main(
+            [
+                *(
+                    "--samples-only",
+                    "--calls",
+                    "3",
+                    "--updates",
+                    "12",
+                    "--workers",
+                    "1",
+                ),
+                *("--work", str(tmp_path / name), "--speech", str(speech)),
+                *("--out", str(tmp_path / f"{name}.npz")),
+            ]
+        )
+        return network.read_weights(tmp_path / f"{name}.npz")
+
+    whole = run("whole")
+    lines = [line for line in capsys.readouterr().out.splitlines() if "of 12" in line]
+    first, last = (float(line.split()[4].rstrip(",")) for line in lines)
+    assert last < first
+
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit, match="goes on"):
+        patch.setattr(fit, "print", interrupt, raising=False)
+        run("resumed")
+    for found, expected in zip(run("resumed"), whole, strict=True):
+        np.testing.assert_array_equal(found, expected)
+    assert "6 of 12" not in capsys.readouterr().out
+
+
+def test_a_folder_without_speech_is_refused(tmp_path):
+    with pytest.raises(EchoCancelError, match=r"holds no \.wav"):
+        corpus.own_voices(tmp_path)
+    (tmp_path / "notes.wav").write_text("not audio")
+    with pytest.raises(EchoCancelError, match=r"cannot read .*notes\.wav"):
+        corpus.own_voices(tmp_path)
