@@ -17,7 +17,7 @@ def add_parser(subparsers: Any) -> None:
         "demo",
         help="cancel the echo in two sample calls, and plot the result",
         description="Build a telephone call and a call in a room, each with knocks, "
-        "double talk and a change of echo path. Write them before and after "
+        "double talk, a change of echo path and a mute. Write them before and after "
         "cancellation, with a figure, and print a table beside plain RLS.",
     )
     parser.add_argument(

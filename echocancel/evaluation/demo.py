@@ -11,13 +11,14 @@ from echocancel.measures import nmsd_db
 from echocancel.numerics.arrays import Floats
 from echocancel.paper.identification import identify
 
-SECONDS = 16
-KNOCKS_S, DOUBLE_TALK_S, PATH_CHANGE_S = (4, 7), (8, 11), 12
+SECONDS = 20
+KNOCKS_S, DOUBLE_TALK_S, PATH_CHANGE_S, MUTE_S = (4, 7), (8, 11), 12, (16, 18)
 PARTS = {
     "far end alone": (2, KNOCKS_S[0]),
     "knocks": KNOCKS_S,
     "double talk": DOUBLE_TALK_S,
-    "2 s after a path change": (PATH_CHANGE_S + 2, SECONDS),
+    "2 s after a path change": (PATH_CHANGE_S + 2, MUTE_S[0]),
+    "just after a mute": (MUTE_S[1], SECONDS),
 }
 STEP_MS = 100
 _ROOM_RATE_HZ = 16_000
@@ -57,7 +58,7 @@ def room_scene() -> Scene:
 
 def _eventful(rate: int, first_path: Floats, second_path: Floats) -> Call:
     call = single_talk(rate, first_path, SECONDS).with_path(PATH_CHANGE_S, second_path)
-    return call.with_knocks(*KNOCKS_S).with_talk(*DOUBLE_TALK_S)
+    return call.with_knocks(*KNOCKS_S).with_talk(*DOUBLE_TALK_S).with_mute(*MUTE_S)
 
 
 def _ours(call: Call) -> Track:

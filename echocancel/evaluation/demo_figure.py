@@ -76,7 +76,9 @@ def _curves(erle: Axes, nmsd: Axes, scene: Scene) -> None:
             rate=call.rate,
             window_ms=_WINDOW_MS,
         )
-        erle.plot((np.arange(len(curve)) + 0.5) * _WINDOW_MS / 1000, curve, **style)
+        time_s = (np.arange(len(curve)) + 0.5) * _WINDOW_MS / 1000
+        muted = (demo.MUTE_S[0] < time_s) & (time_s < demo.MUTE_S[1])
+        erle.plot(time_s, np.where(muted, np.nan, curve), **style)
         time_s = np.arange(1, len(track.nmsd_db) + 1) * demo.STEP_MS / 1000
         nmsd.plot(time_s, track.nmsd_db, **style)
     erle.grid(axis="y", alpha=0.3)
@@ -97,7 +99,11 @@ def _paths(axes: Axes, scene: Scene) -> None:
 def _mark_events(axes: Axes, labelled: bool) -> None:
     axes.set_xlim(0, demo.SECONDS)
     axes.axvline(demo.PATH_CHANGE_S, color="black", lw=0.8, linestyle=":")
-    events = {"knocks": demo.KNOCKS_S, "double talk": demo.DOUBLE_TALK_S}
+    events = {
+        "knocks": demo.KNOCKS_S,
+        "double talk": demo.DOUBLE_TALK_S,
+        "muted": demo.MUTE_S,
+    }
     for span in events.values():
         axes.axvspan(*span, color="#f3efe2", zorder=0)
     if labelled:

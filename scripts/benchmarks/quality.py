@@ -40,6 +40,12 @@ def scene(name: str, mode: str, seed: int) -> Call:
         "path change": lambda: call.with_path(6, path(mode, seed + 3)),
         "delay jump": lambda: call.with_path(6, path(mode, seed, 60)),
         "100 ppm drift": lambda: call.with_drift(100),
+        "mic unmuted": lambda: call.with_mute(3, 6),
+        "speaker turned on": lambda: call.with_volume(0, 0, 6),
+        "ducking ends": lambda: call.with_volume(0.02, 3, 6),
+        "volume up": lambda: call.with_volume(0.4, 0, 6),
+        "volume down": lambda: call.with_volume(2.5, 0, 6),
+        "delay jitter": lambda: call.with_jitter(8),
     }
     return events[name]()
 
@@ -75,6 +81,11 @@ def fidelity_db(canceller: Canceller, call: Call, span: slice) -> float:
     return erle_db(mic=alone[span], out=(out - alone)[span])
 
 
+def talker_fidelity_db(canceller: Canceller, call: Call, span: slice) -> float:
+    """With a talker who starts when the span does."""
+    return fidelity_db(canceller, call.with_talk(span.start / call.rate), span)
+
+
 def _with_and_without_echo(canceller: Canceller, call: Call) -> tuple[Floats, Floats]:
     """The second is what the canceller's own fixed filters make of the near end."""
     full = job_for(call)
@@ -103,7 +114,16 @@ LINEAR = [
 SUPPRESSED = [
     Row("single talk", 0, 2),
     Row("single talk", 4, 12),
+]
+EVENTS = [
+    Row("mic unmuted", 6, 8),
+    Row("speaker turned on", 6.5, 8, ("room",)),
+    Row("ducking ends", 6, 8),
+    Row("volume up", 6, 8),
+    Row("volume down", 6, 8),
     Row("path change", 6, 8),
+    Row("delay jump", 6, 8),
+    Row("delay jitter", 4, 12, ("room",)),
 ]
 NEAR_END = [Row("double talk", 4, 8), Row("both from the start", 0, 4)]
 
@@ -140,5 +160,7 @@ def ranked(title: str, scores: dict[str, dict[str, float]]) -> str:
 TABLES = {
     "linear": partial(scene_table, LINEAR, attenuation_db, False),
     "suppressed": partial(scene_table, SUPPRESSED, total_erle_db, True),
+    "events": partial(scene_table, EVENTS, total_erle_db, True),
+    "events-talker": partial(scene_table, EVENTS, talker_fidelity_db, True),
     "near-end": partial(scene_table, NEAR_END, fidelity_db, True),
 }

@@ -43,6 +43,10 @@ def test_the_table_shows_plain_rls_failing_where_echocancel_holds(demo):
         assert float(re.search(rf"room: {part} +(\S+)", demo[1])[1]) > 25
 
 
+def test_the_room_is_cancelled_as_soon_as_the_mute_ends(demo):
+    assert float(re.search(r"room: just after a mute +(\S+)", demo[1])[1]) > 20
+
+
 def test_the_figure_is_drawn(demo):
     assert imread(demo[0] / "demo.png")[..., :3].std() > 0.1
 
