@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from telephony.line import RATE, answer_tone, noise, samples, silence, tones
 
+from echocancel import cancel
 from echocancel.evaluation.css import composite_source, rms_of
 from echocancel.evaluation.g711 import a_law
 from echocancel.evaluation.paths import g168_path
@@ -104,3 +105,11 @@ def test_cutting_into_blocks_changes_nothing():
     parts = [hear(disabler, 0 * block, block) for block in np.split(signal, cuts)]
     assert np.array_equal(np.concatenate(parts), states(signal))
     assert set(states(signal)) == {NONE, PLAIN, REVERSING}
+
+
+def test_a_reversing_tone_gives_the_mic_as_it_is():
+    far = np.r_[far_speech(RATE)[: 2 * RATE], answer_tone(2, -12, 2100, 0.45)]
+    mic = np.convolve(far, 0.5 * g168_path(4))[: len(far)]
+    out, late = cancel(far=far, mic=mic, rate=RATE), slice(samples(3.2), None)
+    assert out[RATE : 2 * RATE].std() < 0.01 * mic[RATE : 2 * RATE].std()
+    assert np.array_equal(out[late], mic[late])

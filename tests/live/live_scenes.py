@@ -331,8 +331,12 @@ def mistakes(_):
 
 
 def manual(_):
-    page = Path(__file__).parents[2] / "docs" / "live.md"
-    blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    docs, example = Path(__file__).parents[2] / "docs", r"(?s)```python\n(.*?)```"
+    live, agents = (
+        re.findall(example, (docs / name).read_text("utf-8"))
+        for name in ("live.md", "agents.md")
+    )
+    blocks = live + [block for block in agents if "import sounddevice" in block]
     namespace = {}
     for block in blocks:
         exec(block, namespace)

@@ -297,4 +297,4 @@ def test_a_mistake_is_named_and_costs_no_recording(run, flags, message):
 
 @scenes("manual", variants=["auto"])
 def test_the_manuals_examples_run(run):
-    assert run.result["blocks"] == 1
+    assert run.result["blocks"] == 2
