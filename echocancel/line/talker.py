@@ -52,6 +52,7 @@ _KNOWN_ECHO_DECAY = 0.9998  # a frame: 5 dB a minute
 TALKER = np.dtype(
     [
         ("band_margin", "f8"),
+        ("doubt", "f8"),  # from 0 to 1: the share of _LEAP that a clean line asks for
         ("level", "f8"),
         ("faded_level", "f8"),  # as the last tick left it: any more is a new proof
         ("unproven_ticks", "i8"),
@@ -70,6 +71,7 @@ TALKER = np.dtype(
 
 def start(talker: Any, strength: float) -> None:
     talker["band_margin"] = 10 ** ((4.5 + 6 * strength) / 10)
+    talker["doubt"] = min(2 * strength, 1.0) ** 2
     talker["least_leak"], talker["roughness"] = _FIRST_GUESS, 1.0
     talker["bands"]["coefficients"] = bands.band_pass_coefficients()
 
@@ -81,7 +83,7 @@ def credible_power(talker: Any, excess: float, echo_power: float) -> float:
     talker.echo_peak, bound = peak, talker.bands
     late = max(talker.roughness, _REPEATED_SHARE)
     missed = _UNHEARD_SHARE * bound.echo + late * bound.lingering_echo
-    if excess > _LEAP * (peak + missed):
+    if excess > _LEAP * max(talker.doubt, talker.roughness) * (peak + missed):
         talker.level = max(talker.level, excess)
     return _SYLLABLE_RISE * talker.level
 

@@ -56,6 +56,8 @@ def test_a_long_digit_is_not_mistaken_for_noise():
     far, mic, linear = call(CSS, near)
     during = slice(LATE.start + samples(0.01), None)
     assert np.array_equal(suppress(far, mic, linear)[during], linear[during])
+    during = slice(LATE.start + 8, None)
+    assert np.array_equal(suppress(far, mic, linear, 0)[during], linear[during])
 
 
 @pytest.mark.parametrize("colour", [[1], [1, 1, 1], [1, -0.9]])
