@@ -53,7 +53,8 @@ class Fourier:
         self.width = self.bins + -self.bins % SINGLES
         turns = np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64)
         self._plan = _Plan(
-            np.array(_factors(size // 2), np.int64),
+            # The passes of other radices are quickest while their runs are long.
+            np.array(_factors(size // 2)[::-1], np.int64),
             turns.view(np.float32).reshape(size, 2),
             aligned_zeros((2, self.bins, 2 * SINGLES), np.float32),
         )

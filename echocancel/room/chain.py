@@ -33,7 +33,7 @@ _SLOWEST_REPLAY, _FASTEST_REPLAY = 2, 12
 _REPLAY_CELLS = 125_000  # a new frame, about 0.3 ms
 _CELLS_A_SAMPLE = 6  # what a frame's transforms cost, in cells
 _LOST_SHARE = 0.75  # of the mic's energy: a filter that leaves more is worth little
-_TRACKER_REACH_SAMPLES = 8  # it ignores the top of the band, so a short filter will do
+_TRACKER_REACH_SAMPLES = 6  # it ignores the top of the band, so a short filter will do
 
 
 class RoomChain(Chain):
@@ -59,7 +59,7 @@ class RoomChain(Chain):
             Resampler(rate, correlator.RATE_HZ, period, _TRACKER_REACH_SAMPLES)
             for _ in range(2)
         )
-        self._mic_past = History(2 * period + span, 2 * period)
+        self._mic_past = History(2 * period + span, span)
         # A frame's last sample is due at once, so the others reach into the next hop.
         self._out = np.zeros(period + bank.hop - 1)
         self._ever_heard = self._bypassed = False

@@ -218,6 +218,7 @@ def _update(
         loudest = max(loudest, other["energy"])
     doubt = splat(np.float32(0))
     if own["energy"] > _LEAKAGE * loudest:
+        own["idle_reviews"] = 0
         spread = rls.sweep(
             state.p[own["start"] :], state.firsts[group], pending, x, gain
         )

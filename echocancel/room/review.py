@@ -45,6 +45,7 @@ _AGILITY_RETURN = 0.015
 # A tap is also expected to change by this share of the band's gain, and of unit gain.
 _SHARE_OF_BAND, _SHARE_OF_UNITY = 0.3, 1e-4
 _ACTIVE_SHARE = 1e-3  # of the far end's peak power: under it, nothing is forgotten
+_REVIEWS_TO_REST = 16  # by then a silent group's trend has died away
 _REVIEWS_PER_SPARSITY_STEP = 4
 _SHRINKAGE = 3e-3  # μ, as a share of the norm of the band's weights
 
@@ -74,6 +75,9 @@ def review_filter(state: RoomState, review: Review) -> bool:
     turn = state.scalars[0]["learned_frames"] // REVIEW_FRAMES
     for group in range(len(state.groups)):
         own = state.groups[group]
+        own["idle_reviews"] += 1
+        if own["idle_reviews"] > _REVIEWS_TO_REST:
+            continue
         p, w = state.p[own["start"] :], state.w[group][: own["size"]]
         gain = rls.inner(w[FIRST_TAP:], w[FIRST_TAP:])[0]
         rate = _activity(state.bands[group]) * own["agility"]

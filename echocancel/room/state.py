@@ -25,8 +25,8 @@ LOGGED_FRAMES = 160
 # grows with the square of a block's length, and taps far apart have little in common.
 _TIERS = (  # up to Hz, share of the tail, frames an update, regressors in a block of P
     (1_000, 1.0, 2, 54),
-    (4_000, 1.0, 2, 27),
-    (8_000, 1.0, 4, 18),
+    (4_000, 1.0, 2, 18),
+    (8_000, 1.0, 4, 14),
     (24_500, 0.5, 8, 14),
     (math.inf, 0.0, 8, 10),
 )
@@ -68,6 +68,7 @@ _GROUP = np.dtype(
         ("stride", "i8"),  # frames from one update to the next
         ("start", "i8"),  # of its triangles in p
         ("energy", "f8"),  # of its far end
+        ("idle_reviews", "i8"),  # since its far end last had sound
         ("agility", "f8"),
         ("evidence", "f8"),
     ]

@@ -14,6 +14,7 @@ from echocancel.stages.meter import ErleMeter
 from echocancel.stats import Stats
 
 PERIOD_MS = 128
+_PERIODS_OF_ROOM = 8  # when they are used up, all of the far end's past is moved
 # A delay jump upsets the filter, then moves its window: that is one change.
 _PERIODS_BETWEEN_CHANGES = 20
 
@@ -55,7 +56,7 @@ class Chain(ABC):
         self._period_samples = period_samples
         self._far = History(
             settings.rate * MAX_DELAY_MS // 1000 + period_samples + span_samples,
-            2 * period_samples,
+            _PERIODS_OF_ROOM * period_samples,
         )
         self._tracker = DelayTracker()
         self._guard = Guard(settings.rate)
