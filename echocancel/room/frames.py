@@ -76,6 +76,8 @@ _LEVEL_SCORE_TO_MOVE = 6.3  # deviations; bands and frames overlap, so chance gi
 _LEVEL_SCORE_DECAY = 0.6  # a frame: a talker beats against the echo, and a step stays
 _LEVEL_DOUBT = 0.5  # what the filter itself is unsure of says little of the level
 _LEVEL_INERTIA = 20.0  # as much as five bands of clean echo: a faint one moves nothing
+# A talker can fake a small step, and then hide the error. So one fades unless renewed.
+_SMALL_LEVEL_STEP, _LEVEL_RETURN = 0.3, 0.1
 _LEVEL_RANGE = 1e-3, 1e3
 _USUAL_LEVEL_SMOOTHING = 0.05  # a frame in which the filter works
 _WORKING_SHARE = 0.1  # of the mic's power, left in the error
@@ -194,6 +196,8 @@ def _follow_level(state: RoomState, mic: Singles, results: Singles) -> None:
         step = summed / (total(information) + _LEVEL_INERTIA / max(usual_level, 1) ** 2)
         step *= 1 - (_LEVEL_SCORE_TO_MOVE / score) ** 2
         now["level"] = min(max(level + step, 0.0), _LEVEL_RANGE[1])
+    elif abs(level - usual_level) < _SMALL_LEVEL_STEP * usual_level:
+        now["level"] += _LEVEL_RETURN * (usual_level - level)
     loudness = math.sqrt(total(heard_power) / (total(path_power) + TINY_POWER))
     least = _LEAST_LEARNING_SHARE * min(loudness, usual_level)
     now["learning_level"] = max(now["level"], least)

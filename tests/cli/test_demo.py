@@ -40,7 +40,7 @@ def test_the_table_shows_plain_rls_failing_where_echocancel_holds(demo):
         ours, rls = re.search(rf"line: {part} +(\S+) +(\S+)", demo[1]).groups()
         assert float(ours) > 50
         assert float(rls) < 10
-        assert float(re.search(rf"room: {part} +(\S+)", demo[1])[1]) > 25
+        assert float(re.search(rf"room: {part} +(\S+)", demo[1])[1]) > 30
 
 
 def test_the_room_is_cancelled_as_soon_as_the_mute_ends(demo):
