@@ -15,6 +15,7 @@ from echocancel.audio_blocks.encodings import Block, Bytes, Encoding, is_bytes
 from echocancel.errors import EchoCancelError, check_choice, check_integer, check_number
 from echocancel.far_queue import FarQueue, RateConverter
 from echocancel.numerics.arrays import Floats
+from echocancel.numerics.garbage import no_long_collections
 from echocancel.stages.chain import PERIOD_MS, Channel, Settings
 from echocancel.stats import Stats
 
@@ -349,6 +350,7 @@ def _check_length(
 
 
 @cache
+@no_long_collections()
 def _compiled_chain_type(mode: str, at_line_rate: bool, suppress: bool) -> ChainType:
     """Import only the chain that is needed, and run it once to compile its kernels."""
     chain_type: ChainType
