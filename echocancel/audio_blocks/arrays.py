@@ -96,9 +96,7 @@ def from_floats(samples: Floats, dtype: np.dtype[Any]) -> Audio:
 
 def _brief_kernel(function: F) -> F:
     """A kernel that keeps the GIL: handing it over takes longer than the work."""
-    dispatcher = kernel(function)
-    getattr(dispatcher, "targetoptions", {})["nogil"] = False  # none without the JIT
-    return dispatcher
+    return kernel(function, nogil=False)
 
 
 @_brief_kernel

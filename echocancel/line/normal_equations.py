@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from echocancel.numerics import linalg
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.jit import inlined, kernel, pinned
+from echocancel.numerics.jit import inlined, pinned
 from echocancel.numerics.lanes import DOUBLES, aligned_zeros, load, splat, store
 from echocancel.numerics.linalg import PANEL_ROWS, ROW_PADDING
 
@@ -161,7 +161,6 @@ def add_frame(
 
 
 @pinned
-@kernel
 def _gather(
     eq: NormalEquations,
     upper: Floats,

@@ -14,7 +14,7 @@ from echocancel.line.normal_equations import NormalEquations
 from echocancel.line.shadow import Shadow
 from echocancel.numerics import linalg
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.jit import inlined, kernel, pinned
+from echocancel.numerics.jit import inlined, pinned
 from echocancel.numerics.lanes import aligned_zeros
 from echocancel.paper.penalties import log_gradient
 
@@ -52,7 +52,6 @@ def new_workspace(taps: int) -> Workspace:
 
 
 @pinned
-@kernel
 def solve(
     weights: Floats, eq: NormalEquations, r: Floats, shadow: Shadow, work: Workspace
 ) -> bool:

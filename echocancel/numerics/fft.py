@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echocancel.numerics.arrays import Singles
-from echocancel.numerics.jit import helper, inlined, kernel, pinned
+from echocancel.numerics.jit import helper, inlined, pinned
 from echocancel.numerics.lanes import (
     SINGLES,
     aligned_zeros,
@@ -72,7 +72,6 @@ class Fourier:
 
 
 @pinned
-@kernel
 def _transform(
     plan: _Plan, signals: Singles, spectra: Singles, rows: int, inverse: bool
 ) -> None:

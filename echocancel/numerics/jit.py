@@ -9,6 +9,7 @@ from numba.core import event
 
 from echocancel.errors import EchoCancelError
 from echocancel.numerics.cache import KernelCache
+from echocancel.numerics.handover import HandoverCompiler
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -21,11 +22,11 @@ _OPTIONS = {
 }
 
 
-def kernel(function: F) -> F:
+def kernel(function: F, **options: Any) -> F:
     """Compile an entry point that Python calls: cached on disk, GIL released."""
     if numba.config.DISABLE_JIT:
         return cast(F, _refuse)
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(**_OPTIONS | options)(function)
     dispatcher._cache = KernelCache(function)
     return cast(F, dispatcher)
 
@@ -37,11 +38,13 @@ def _refuse(*_: object, **__: object) -> NoReturn:
     )
 
 
-def pinned(dispatcher: F) -> F:
-    """Fix a kernel's argument types at its first call, and never check them again.
+def pinned(function: F) -> F:
+    """A kernel that Python calls often, and other kernels never.
 
-    numba takes microseconds, with the GIL held, to recognise a named tuple of arrays.
+    Its argument types are fixed at its first call, and never checked again: numba takes
+    microseconds, with the GIL held, to recognise a named tuple of arrays.
     """
+    dispatcher = kernel(function, pipeline_class=HandoverCompiler)
     if dispatcher is _refuse:
         return dispatcher
     compiled: list[Callable[..., Any]] = []

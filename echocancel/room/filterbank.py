@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from echocancel.numerics.arrays import Floats, Singles
 from echocancel.numerics.fft import Fourier, smooth_size
-from echocancel.numerics.jit import kernel, pinned
+from echocancel.numerics.jit import pinned
 from echocancel.numerics.lanes import SINGLES, load, splat, store
 
 HOP_MS = 4
@@ -87,7 +87,6 @@ class Filterbank:
 
 
 @pinned
-@kernel
 def _cut(
     mic: Floats,
     mid: Floats,
@@ -117,7 +116,6 @@ def _cut(
 
 
 @pinned
-@kernel
 def _turn(spectra: Singles, late_samples: Floats, radians: Singles) -> None:
     """Delay each frame by the fraction of a sample that `_cut` left."""
     for frame in range(len(spectra)):
@@ -138,7 +136,6 @@ def _turn(spectra: Singles, late_samples: Floats, radians: Singles) -> None:
 
 
 @pinned
-@kernel
 def _overlap_add(frames: Singles, window: Floats, sums: Floats, out: Floats) -> None:
     size, hop = len(window), len(window) // OVERLAP
     for index in range(len(out) // hop):

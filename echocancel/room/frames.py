@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from echocancel.numerics.arrays import Singles
-from echocancel.numerics.jit import helper, inlined, kernel, pinned
+from echocancel.numerics.jit import helper, inlined, pinned
 from echocancel.numerics.lanes import (
     if_less,
     larger,
@@ -91,7 +91,6 @@ _IMPULSE_SHARE = 0.1  # of the echo's power
 
 
 @pinned
-@kernel
 def run(
     state: RoomState, x: Singles, block: Block, out: Singles, done: int, tasks: int
 ) -> int:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from echocancel.numerics.arrays import Singles
-from echocancel.numerics.jit import helper, inlined, kernel, pinned
+from echocancel.numerics.jit import helper, inlined, pinned
 from echocancel.numerics.lanes import (
     aligned_zeros,
     load,
@@ -68,7 +68,6 @@ def new_review(state: RoomState) -> Review:
 
 
 @pinned
-@kernel
 def review_filter(state: RoomState, review: Review) -> bool:
     """True if the echo has taken another path."""
     changed = _tune_agility(state)

@@ -12,7 +12,7 @@ import numpy as np
 from echocancel.limits import LINE_RATE_HZ, MAX_DELAY_MS
 from echocancel.numerics.arrays import Floats, Singles
 from echocancel.numerics.fft import Fourier
-from echocancel.numerics.jit import helper, kernel, pinned
+from echocancel.numerics.jit import helper, pinned
 from echocancel.numerics.lanes import (
     SINGLES,
     aligned_zeros,
@@ -123,7 +123,6 @@ class Correlator:
 
 
 @pinned
-@kernel
 def _cut(samples: Floats, window: Floats, out: Singles) -> None:
     """Window both frames, and trim the mic's clicks: they would fill every weak bin."""
     far, mic = samples[0], samples[1]
@@ -160,7 +159,6 @@ def _whiten(spectrum: Singles, least: float, out: Singles) -> tuple[float, float
 
 
 @pinned
-@kernel
 def _add_frame(
     spectra: Singles, rings: Singles, cross: Singles, far_level: Floats, hop: int
 ) -> float:
@@ -184,7 +182,6 @@ def _add_frame(
 
 
 @pinned
-@kernel
 def _find_peak(
     news: Singles, weights: Singles, sums: Singles, kept: float
 ) -> tuple[int, float, float]:

@@ -26,16 +26,18 @@ from echocancel.numerics.arrays import Floats
 
 _ROUNDS = 5
 _BLOCK_ROUNDS = 3
+_THREAD_ROUNDS = 25  # all cores are seldom free at once
 _PATIENCE_S = 1.5  # a task is not repeated once it has taken this long
 
 
 def least_s(
     tasks: Mapping[str, Callable[[], object]],
     clock: Callable[[], float] = time.process_time,
+    rounds: int = _ROUNDS,
 ) -> dict[str, float]:
     """Each task's best time. They take turns, so that a busy spell hits all alike."""
     times: dict[str, list[float]] = {name: [] for name in tasks}
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         for name, task in tasks.items():
             if sum(times[name]) < _PATIENCE_S:
                 start = clock()
@@ -194,7 +196,7 @@ def threads() -> str:
                     name: lambda each=each, run=run, jobs=jobs: list(each(run, jobs))
                     for name, each in (("in turn", map), ("at once", pool.map))
                 }
-                wall_s = least_s(tasks, time.perf_counter)
+                wall_s = least_s(tasks, time.perf_counter, _THREAD_ROUNDS)
                 gains.append(f"{wall_s['in turn'] / wall_s['at once']:.2f}")
             rows.append([mode, *gains])
     return table([f"Speed-up from {count} threads", "10 ms blocks", "One call"], rows)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echocancel.numerics.arrays import Singles
-from echocancel.numerics.jit import helper, kernel, pinned
+from echocancel.numerics.jit import helper, pinned
 from echocancel.numerics.lanes import (
     SINGLES,
     aligned_zeros,
@@ -98,7 +98,6 @@ class Features:
 
 
 @pinned
-@kernel
 def _extract(
     state: _State, block: Block, results: Singles, heard: bool, out: Singles
 ) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echocancel.numerics.arrays import Singles
-from echocancel.numerics.jit import inlined, kernel, pinned
+from echocancel.numerics.jit import inlined, pinned
 from echocancel.numerics.lanes import (
     SINGLES,
     aligned_zeros,
@@ -99,7 +99,6 @@ class Suppressor:
 
 
 @pinned
-@kernel
 def _apply(
     state: _State,
     block: Block,

@@ -13,7 +13,7 @@ import numpy as np
 
 from echocancel.errors import EchoCancelError
 from echocancel.numerics.arrays import Singles
-from echocancel.numerics.jit import helper, kernel, pinned
+from echocancel.numerics.jit import helper, pinned
 from echocancel.numerics.lanes import (
     SINGLES,
     aligned_zeros,
@@ -126,7 +126,6 @@ def _tanh(x: Any) -> Any:
 
 
 @pinned
-@kernel
 def _run(
     w: Weights, units: Singles, features: Singles, first: int, stop: int, out: Singles
 ) -> None:
