@@ -21,7 +21,7 @@ _LEARNING_RATE = 4e-3
 _WEIGHT_DECAY = 0.05
 _BLURT_WEIGHT = 1.5
 _BLURTS_FROM = 0.42  # of the run: first it learns to tell the talker from the echo
-_UPDATES_A_CHECK = 250
+_UPDATES_A_CHECK = 500
 
 
 class _Progress(NamedTuple):
@@ -34,7 +34,11 @@ class _Progress(NamedTuple):
 
 
 def fit(
-    training: Example, validation: Example, updates: int, seed: int, checkpoint: Path
+    training: list[Example],
+    validation: list[Example],
+    updates: int,
+    seed: int,
+    checkpoint: Path,
 ) -> model.Weights:
     """Goes on from `checkpoint` if it exists."""
     _keep_freed_memory()
@@ -103,16 +107,29 @@ def _keep_freed_memory() -> None:
             ctypes.CDLL(None).mallopt(option, value)
 
 
-def _batch(examples: Example, update: int, seed: int) -> tuple[Example, np.ndarray]:
+def _batch(
+    examples: list[Example], update: int, seed: int
+) -> tuple[Example, np.ndarray]:
     """Each row plays random calls through. Also says which rows are in mid-call."""
-    calls, steps = examples.features.shape[:2]
-    turns, chunks = np.divmod(update + np.arange(_BATCH_CALLS), steps // _CHUNK_STEPS)
+    turns, chunks = np.divmod(update + np.arange(_BATCH_CALLS), _chunks(examples))
     picks = [
-        np.random.default_rng((seed, row, turn)).integers(calls)
+        examples[np.random.default_rng((seed, row, turn)).integers(len(examples))]
         for row, turn in enumerate(turns)
     ]
-    at = np.array(picks), chunks * _CHUNK_STEPS + np.arange(_CHUNK_STEPS)[:, None]
-    return Example(*(array[at] for array in examples)), chunks > 0
+    return _stack(picks, chunks), chunks > 0
+
+
+def _chunks(examples: list[Example]) -> int:
+    return len(examples[0].features) // _CHUNK_STEPS
+
+
+def _stack(examples: list[Example], chunks: np.ndarray) -> Example:
+    """[step, call, ...] of one chunk from each."""
+    parts = [
+        [array[chunk * _CHUNK_STEPS :][:_CHUNK_STEPS] for array in example]
+        for example, chunk in zip(examples, chunks, strict=True)
+    ]
+    return Example(*(np.stack(arrays, axis=1) for arrays in zip(*parts, strict=True)))
 
 
 @jax.jit
@@ -124,13 +141,10 @@ def _loss(
     return model.loss(gains, log_powers, blurt_weight), states
 
 
-def _validate(weights: model.Weights, examples: Example) -> float:
-    calls, steps = examples.features.shape[:2]
-    states, losses = jnp.zeros((2, calls, UNITS)), []
-    for at in range(0, steps, _CHUNK_STEPS):
-        batch = Example(
-            *(x[:, at : at + _CHUNK_STEPS].swapaxes(0, 1) for x in examples)
-        )
+def _validate(weights: model.Weights, examples: list[Example]) -> float:
+    states, losses = jnp.zeros((2, len(examples), UNITS)), []
+    for chunk in range(_chunks(examples)):
+        batch = _stack(examples, np.full(len(examples), chunk))
         loss, states = _loss(weights, batch, states, _BLURT_WEIGHT)
         losses.append(float(loss))
     return float(np.mean(losses))

@@ -11,19 +11,19 @@ from training import examples
 from training.corpus import Corpus
 from training.examples import Example
 
-_CALLS_A_SHARD = 20
+_CALLS_A_SHARD = 50  # each shard holds a file open
 _corpus: Corpus
 
 
 def gather(
     corpus: Corpus, seed: tuple[int, ...], calls: int, folder: Path, workers: int
-) -> Example:
-    """[call, step, ...] of `calls` examples; those that `folder` lacks are made."""
+) -> list[Example]:
+    """Read from disk as they are used; those that `folder` lacks are made."""
     folder.mkdir(parents=True, exist_ok=True)
     spans = [
         range(calls)[at : at + _CALLS_A_SHARD] for at in range(0, calls, _CALLS_A_SHARD)
     ]
-    paths = {span: folder / f"{span.start}-{span.stop}.npz" for span in spans}
+    paths = {span: folder / f"{span.start}-{span.stop}.npy" for span in spans}
     jobs = [(seed, span, path) for span, path in paths.items() if not path.exists()]
     if workers > 1 and len(jobs) > 1:
         with ProcessPoolExecutor(
@@ -35,17 +35,11 @@ def gather(
         for job in track(jobs, f"{folder.name} calls", disable=not jobs):
             _write(job)
 
-    whole = None
-    for span, path in paths.items():
-        with np.load(path) as file:
-            shard = [file[name] for name in Example._fields]
-        whole = whole or Example(
-            *(np.empty((calls, *x.shape[1:]), x.dtype) for x in shard)
-        )
-        for array, part in zip(whole, shard, strict=True):
-            array[span.start : span.stop] = part
-    assert whole
-    return whole
+    return [
+        Example(call["features"], call["log_powers"])
+        for path in paths.values()
+        for call in np.load(path, mmap_mode="r").view(np.ndarray)
+    ]
 
 
 def _adopt(corpus: Corpus) -> None:
@@ -56,8 +50,6 @@ def _adopt(corpus: Corpus) -> None:
 def _write(job: tuple[tuple[int, ...], range, Path]) -> None:
     seed, span, path = job
     made = [examples.make(_corpus, (*seed, index)) for index in span]
-    partial = path.with_suffix(".partial.npz")
-    np.savez(
-        partial, **dict(zip(Example._fields, zip(*made, strict=True), strict=True))
-    )
+    fields = [(name, x.dtype, x.shape) for name, x in made[0]._asdict().items()]
+    np.save(partial := path.with_suffix(".partial.npy"), np.array(made, fields))
     partial.replace(path)
