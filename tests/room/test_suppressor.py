@@ -55,6 +55,16 @@ def test_comfort_noise_takes_the_place_of_the_background():
         assert -1 < erle_db(mic=call.near[part], out=out[part]) < 6
 
 
+def test_a_talker_who_is_under_the_noise_is_not_swapped_for_comfort_noise():
+    call = dry_call()
+    talk = call.with_talk(4).near - call.near
+    talk *= 1e-3 / talk[call.span(4)].std()
+    noise, echo = 3e-3 * call.near / call.near.std(), 6e-3 * call.echo / call.echo.std()
+    out = run(replace(call, near=noise + talk, echo=echo), suppress=True)[0]
+    assert out @ talk > 0.5 * talk @ talk
+    assert out @ noise > 0.8 * noise @ noise
+
+
 @pytest.mark.parametrize(("far_gain", "from_s"), [(1, 1.5), (1e-3, 0)])
 def test_a_mic_without_echo_is_left_alone(far_gain, from_s):
     far, talk = (

@@ -26,7 +26,7 @@ _START_FRAMES = 25
 _NOISE_OVER_FLOOR = 2.0
 _NEAR_FLOOR = 2.5  # as far as noise alone strays
 _NOISE_UNDER_ECHO = 0.05  # a guess, for a bin that has never been free of echo
-_COMFORT_SHARE = 0.4  # fresh noise at full level is heard as a louder one
+_COMFORT_SHARE = 0.5  # fresh noise at full level is heard as a louder one
 
 # Each frame reads its noise from two random places in one table.
 NOISE_OFFSETS = 4096
@@ -61,7 +61,14 @@ def follow(bins: Singles, k: int, error_power: Any, free: Any, frames: int) -> A
 
 
 @inlined
-def fill(noise_power: Any, gain: Any) -> Any:
-    """How much of NOISE makes up for what `gain` takes from the background."""
+def blend(bins: Singles, k: int, noise_power: Any, gain: Any) -> tuple[Any, Any]:
+    """The gain to use, and how much of NOISE makes up for the background it takes.
+
+    A bin that holds little but background is its own comfort noise. That hides its echo
+    just as well, and keeps a talker who is as faint.
+    """
+    wanted = gain * gain + _COMFORT_SHARE * (1 - gain * gain)
+    plain = smaller(noise_power / (load(bins, (_MEAN, k)) + TINY_POWER), 1)
+    gain = larger(gain, root(wanted) * plain)
     # Overlap-add keeps a quarter of the power, which two planes share.
-    return root(2 * _COMFORT_SHARE * noise_power * (1 - gain * gain))
+    return gain, root(2 * noise_power * larger(wanted - gain * gain, 0))

@@ -22,7 +22,7 @@ from echocancel.room.suppressor import network
 from echocancel.room.suppressor.comfort import (
     NOISE,
     NOISE_OFFSETS,
-    fill,
+    blend,
     follow,
     new_background,
 )
@@ -130,10 +130,10 @@ def _apply(
                 noise_power = follow(
                     state.background, k, power(error), free, now["frames"]
                 )
-            scale = fill(noise_power, gain)
+            used, scale = blend(state.background, k, noise_power, gain)
             for plane in range(2):
                 noise = scale * load(state.noise, offsets[plane] + k)
-                store(out, (frame, plane, k), gain * error[plane] + noise)
+                store(out, (frame, plane, k), used * error[plane] + noise)
             far += power(planar(spectra[NOW], 0, group))
             if len(spectra) > SIDE:
                 far += power(planar(spectra[SIDE], 0, group))
