@@ -51,9 +51,7 @@ BANDS = np.dtype(
         ("powers", "f4", (3, SINGLES)),
         ("held", "f4", SINGLES),
         ("ringing", "f4", SINGLES),
-        # The echo that there may be, over all bands: now, and with what lingers.
-        ("echo", "f8"),
-        ("lingering_echo", "f8"),
+        ("lingering_echo", "f8"),  # all that there may be, over all bands
     ],
     align=True,
 )
@@ -106,7 +104,7 @@ def end_tick(
     held = larger(larger(echo, _HOLD * load(bands.held, 0)), roughness * ringing)
     store(bands.ringing, 0, ringing)
     store(bands.held, 0, held)
-    bands.echo, bands.lingering_echo = total(echo), total(held)
+    bands.lingering_echo = total(held)
 
     error = load(powers, _ERROR)
     bound = margin * held + (_SPILL * bands.lingering_echo + noise)

@@ -91,6 +91,7 @@ _SCALARS = np.dtype(
         ("gain_db", float),
         ("energy", float),  # of the weights
         ("old_energy", float),
+        ("moved_energy", float),  # of the weights before the window last moved
         ("information", float),  # of the last frame
         ("impulses", np.int64),
         ("path_changes", np.int64),
@@ -162,6 +163,8 @@ class LineFilter:
     def restart(self) -> None:
         """Learn afresh, from a far end with another delay."""
         state, now = self.state, self._now
+        if not self.young:
+            now["moved_energy"] = now["energy"]
         self._correlation.clear()
         self._reopen(0.0)
         now["trial_frames"] = now["busy"] = 0
@@ -226,9 +229,10 @@ def subtract_echo(state: FilterState, far: Floats, mic: Floats, out: Floats) -> 
 
 @inlined
 def path_gain(state: FilterState) -> float:
-    """The echo's power over a white far end's; on trial, the greater of both paths'."""
+    """The echo's power over a white far end's; after a change, the greater one."""
     now = state.scalars[0]
-    return max(now["energy"], now["old_energy"] if now["trial_frames"] > 0 else 0.0)
+    old_energy = now["old_energy"] if now["trial_frames"] > 0 else 0.0
+    return max(now["energy"], old_energy, now["moved_energy"])
 
 
 @inlined
@@ -245,6 +249,7 @@ def learn(state: FilterState, far: Floats, mic: Floats, adapt: bool) -> int:
     audible = far_power > max(_FAINT_FAR_SHARE * now["far_peak"], _SILENT_POWER)
     now["information"] = FRAME * q * far_power
     now["energy"] = linalg.dot(state.weights, state.weights)
+    now["moved_energy"] *= now["frames_open"] <= _YOUNG_FRAMES
     now["frames_unlearned"] += 1
     if now["busy"]:
         return _RESUME if adapt else 0
