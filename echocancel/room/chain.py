@@ -13,6 +13,7 @@ from echocancel.room.filter import RoomFilter
 from echocancel.room.filterbank import HOP_MS, Block, Filterbank
 from echocancel.room.frames import ERROR
 from echocancel.room.state import LOGGED_FRAMES
+from echocancel.room.steady import SteadyTone
 from echocancel.room.suppressor.gains import Suppressor
 from echocancel.stages import correlator
 from echocancel.stages.chain import PERIOD_MS, Chain, Settings
@@ -55,6 +56,7 @@ class RoomChain(Chain):
             Suppressor(bank.width, settings.strength) if settings.suppress else None
         )
         self._drift = DriftTracker(rate, bank.hop, _PERIOD_FRAMES)
+        self._tone = SteadyTone()
         self._far_down, self._mic_down = (
             Resampler(rate, correlator.RATE_HZ, period, _TRACKER_REACH_SAMPLES)
             for _ in range(2)
@@ -109,7 +111,8 @@ class RoomChain(Chain):
             self._cancel_frames(first, first + 1, ago, adapt and not self._behind)
             first += 1
         if first < stop:
-            self._cancel_frames(first, stop, (at + count) % hop, adapt)
+            learn = adapt and not self._tone.learned
+            self._cancel_frames(first, stop, (at + count) % hop, learn)
         late_mic = self._mic_past.latest(count, self.latency_samples)
         self._guard.process(late_mic, self._out[at : at + count], self._bypassed)
 
@@ -154,7 +157,10 @@ class RoomChain(Chain):
             self._out[:count],
             error_share,
         )
+        self._tone.update(self._filter.far_powers, -10 * math.log10(error_share))
         failing = self._energies[0] > _LOST_SHARE * self._energies[1]
+        start_s = (self._drift.offset_samples - self._lookahead) / self._settings.rate
+        self._tracker.earliest_samples = round(start_s * correlator.RATE_HZ)
         self._tracker.update(
             self._far_down.process(far_end.period()),
             self._mic_down.process(self._mic_past.latest(count)),

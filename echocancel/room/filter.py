@@ -19,6 +19,7 @@ from echocancel.room.state import (
     DISTORTION_TAPS,
     ERROR_PHASE,
     FAR_PEAK,
+    FAR_POWER,
     FIRST_TAP,
     HURRIED_REVIEWS,
     LOGGED_FRAMES,
@@ -70,6 +71,11 @@ class RoomFilter:
         level = float(self._now["usual_level" if self.astray else "level"])
         gains = level * (w[..., :BANDS] - 1j * w[..., BANDS:])
         return gains.reshape(self.taps, -1)[:, : self._bands]
+
+    @property
+    def far_powers(self) -> Singles:
+        """Of each band, over the last few frames."""
+        return self._state.bands[:, FAR_POWER].ravel()
 
     @property
     def impulses(self) -> int:

@@ -6,7 +6,7 @@ faint echo, or over the short one at about the same lag, which finds one that ji
 """
 
 from echocancel.numerics.arrays import Floats
-from echocancel.stages.correlator import FORGETTING, Correlator, Peak
+from echocancel.stages.correlator import FIRST_LAG, FORGETTING, Correlator, Peak
 from echocancel.stats import EchoState
 
 _ACTIVE_VOTE = 0.3
@@ -44,6 +44,8 @@ class DelayTracker:
         """Whether there is an echo; it outlasts `far_late`, as lines echo both ways."""
         self.guessed = False
         """Whether the last update took the lag from a single strong peak."""
+        self.earliest_samples = FIRST_LAG
+        """Where the filter's window starts. Echo that it cancels can be no earlier."""
         self._correlator = Correlator()
         self._hops_unconfirmed = self._renewals = self._voted_lag = 0
         self._slow = self._quick = Peak(0, 0.0, 0.0)
@@ -140,6 +142,8 @@ class DelayTracker:
             return True
         if abs(peak.lag_samples - self.lag_samples) <= _SAME_PEAK_SAMPLES:
             return True
+        if cancelling and peak.lag_samples < self.earliest_samples:
+            return False  # a steady tone matches at any lag
         # A filter that works has proved its lag, unless that has all but vanished.
         lead = _LEAD_TO_MOVE**3 if cancelling else _LEAD_TO_MOVE
         held = self._correlator.height_near(self.lag_samples, _SAME_PEAK_SAMPLES)

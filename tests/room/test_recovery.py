@@ -62,6 +62,24 @@ def test_the_path_outlasts_a_mute_of_half_a_minute():
     assert call.attenuation_db(linear(call), 33.1) > 15
 
 
+@pytest.mark.parametrize("tones_hz", [(267, 811), (513, 950), (1382,)])
+def test_the_path_and_its_delay_outlast_a_steady_tone(tones_hz):
+    far, time_s = (
+        np.resize(samples.far_speech(RATE), 29 * RATE),
+        np.arange(20, step=1 / RATE),
+    )
+    far[8 * RATE : 28 * RATE] = sum(
+        0.1 * np.sin(2 * np.pi * hz * time_s) for hz in tones_hz
+    )
+    call = echo_of(far, room_path(RATE, 490)[: RATE * 65 // 100])
+    canceller, outs, delays_ms = EchoCanceller(RATE, suppress=False), [], []
+    for part in (call.span(s, s + 1) for s in range(29)):
+        outs.append(canceller.process(far=far[part], mic=call.mic[part]))
+        delays_ms.append(canceller.stats.delay_ms)
+    np.testing.assert_allclose(delays_ms[2:], 490, atol=10)
+    assert erle_db(mic=call.mic[-RATE // 2 :], out=outs[-1][-RATE // 2 :]) > 25
+
+
 def test_an_echo_that_jitters_is_found():
     call = single_talk(RATE, PATH, 5).with_jitter(8).with_talk(0)
     canceller = EchoCanceller(RATE, suppress=False)
