@@ -165,6 +165,8 @@ class LineFilter:
         state, now = self.state, self._now
         if not self.young:
             now["moved_energy"] = now["energy"]
+        elif now["trial_frames"] > 0:
+            now["moved_energy"] = now["old_energy"]
         self._correlation.clear()
         self._reopen(0.0)
         now["trial_frames"] = now["busy"] = 0

@@ -4,6 +4,7 @@ import io
 from dataclasses import replace
 from itertools import product
 
+import numpy as np
 import pytest
 import soundfile
 from telephony.line import RATE, samples, tones
@@ -69,6 +70,26 @@ def test_a_talker_gets_through_and_the_echo_goes_afterwards(network, path):
 def test_a_new_hybrid_is_not_taken_for_a_talker(change_s):
     call = single_talk(RATE, line_path(7), change_s + 2)
     assert removed_db(call.with_path(change_s, line_path(2, 7)), change_s) > 30
+
+
+@pytest.mark.parametrize("pop_ms", [4, 8])
+def test_a_plosive_through_a_new_hybrid_is_not_taken_for_a_talker(pop_ms):
+    call = single_talk(RATE, line_path(2, 120), 6.5)
+    far, pop = call.far.copy(), call.span(5.2, 5.2 + pop_ms / 1000)
+    far[call.span(4.7, 5.25)] = 0
+    far[pop] = np.random.default_rng(0).normal(0, 0.1, len(far[pop]))
+    call = replace(call, far=far).with_path(0, call.paths[0])
+    assert removed_db(call.with_path(5, line_path(5, 116)), 5) > 30
+
+
+@pytest.mark.parametrize("move_s", [4, 5, 7.5])
+def test_the_echo_is_still_expected_after_the_window_moves(move_s):
+    call, canceller = single_talk(RATE, HYBRID, move_s + 1), EchoCanceller(RATE)
+    before, after = call.span(0, move_s), call.span(move_s)
+    canceller.process(far=call.far[before], mic=call.mic[before])
+    canceller._chains[0]._filter.restart()
+    out = canceller.process(far=call.far[after], mic=call.mic[after])
+    assert erle_db(mic=call.mic[after], out=out) > 35
 
 
 @pytest.mark.parametrize("level_dbm0", [-15, -25, -35])
