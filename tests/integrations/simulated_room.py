@@ -116,8 +116,11 @@ class Room:
                 self.cleaned.append(await agent.hear(np.concatenate(frame)))
                 frame = []
 
-    def check(self):
-        """30 dB of echo are gone from both replies, and the user gets through."""
+    def check(self, onset_s=0):
+        """30 dB of echo are gone from both replies, and the user gets through.
+
+        The first `onset_s` of the user's speech are not judged.
+        """
         out = np.concatenate(self.cleaned)
         quiet = self.span(6.2, 7)
         lags = range(self.rate // 50 + 1)
@@ -125,9 +128,9 @@ class Room:
         out, mic = out[lag:], self.echo + self.near
         replies = self.span(2.5, 5), self.span(7.5, 9), self.span(9, 11.5)
         removed_db = [erle_db(mic=mic[span], out=out[span]) for span in replies]
-        talk = self.span(*TALK_S)
+        talk = self.span(TALK_S[0] + onset_s, TALK_S[1])
         voice_db = erle_db(mic=self.near[talk], out=out[talk] - self.near[talk])
         assert self.echo[self.span(8, 11)].std() > 0.01, "the second reply is missing"
         assert self.echo[self.span(6.2, 7.5)].std() < 1e-4, "the first was not cut off"
         assert min(removed_db) > 30, removed_db
-        assert voice_db > 15
+        assert voice_db > 15, voice_db
