@@ -30,6 +30,8 @@ _FAR_WEIGHT = 4.0  # in a band, a path may pass this much more than its mean gai
 # learns too little gain there. This much more of it is assumed on a rough line.
 _UNLEARNED = np.array([0, 0, 0, 0, 1, 3, 3, 3], np.float32)
 _SPILL = 0.02  # of all bands into each, by a codec's noise or a packet's edges
+# The far end is seen this much ahead, so a plosive has passed when its echo comes.
+_LEAD_TICKS = 10
 _ERROR, _ECHO, _FAR = range(3)
 _TINY = 1e-15  # keeps single precision away from its slow subnormal numbers
 _HUGE = 1e30  # and from infinity, which would never decay
@@ -51,7 +53,10 @@ BANDS = np.dtype(
         ("powers", "f4", (3, SINGLES)),
         ("held", "f4", SINGLES),
         ("ringing", "f4", SINGLES),
-        ("lingering_echo", "f8"),  # all that there may be, over all bands
+        # The echo that there may be, over all bands: now, and with what lingers.
+        ("echoes", "f8", _LEAD_TICKS),  # of the last ticks, newest first
+        ("echo", "f8"),
+        ("lingering_echo", "f8"),
     ],
     align=True,
 )
@@ -104,7 +109,10 @@ def end_tick(
     held = larger(larger(echo, _HOLD * load(bands.held, 0)), roughness * ringing)
     store(bands.ringing, 0, ringing)
     store(bands.held, 0, held)
-    bands.lingering_echo = total(held)
+    for age in range(_LEAD_TICKS - 1, 0, -1):
+        bands.echoes[age] = bands.echoes[age - 1]
+    bands.echoes[0], bands.lingering_echo = total(echo), total(held)
+    bands.echo = max(bands.echoes[0], bands.echoes[_LEAD_TICKS - 1])
 
     error = load(powers, _ERROR)
     bound = margin * held + (_SPILL * bands.lingering_echo + noise)

@@ -27,9 +27,8 @@ _FORGOTTEN_TICKS = 2 * LINE_RATE_HZ // TICK  # without a new proof
 
 _LEAP = 10.0
 _ECHO_PEAK_DECAY = 10 ** (-52 / LINE_RATE_HZ)  # 520 dB a second: bridges a pitch period
-# Of the bands' held bound, for a new path's echo or a repeated packet's. Unheld, the
-# bound would have passed before the echo of a plosive comes.
-_UNHEARD_SHARE = 0.5
+# Shares of the bands' bound: for a new path's echo, and for a repeated packet's.
+_UNHEARD_SHARE, _REPEATED_SHARE = 0.3, 0.04
 _BAND_MEMORY = 0.8  # a tick
 _BAND_EXCESS_TO_PROVE = 2.0  # three ticks at the least, which outlasts a click
 _BAND_SHARE = 1 / 30  # the least of a talker's power that the proving bands hold
@@ -81,8 +80,9 @@ def start(talker: Any, strength: float) -> None:
 def credible_power(talker: Any, excess: float, echo_power: float) -> float:
     """Take a sample's error power, less noise. Returns the most a talker may have."""
     peak = max(echo_power, _ECHO_PEAK_DECAY * talker.echo_peak + TINY**2)
-    talker.echo_peak = peak
-    missed = (_UNHEARD_SHARE + talker.roughness) * talker.bands.lingering_echo
+    talker.echo_peak, bound = peak, talker.bands
+    late = max(talker.roughness, _REPEATED_SHARE)
+    missed = _UNHEARD_SHARE * bound.echo + late * bound.lingering_echo
     if excess > _LEAP * max(talker.doubt, talker.roughness) * (peak + missed):
         talker.level = max(talker.level, excess)
     return _SYLLABLE_RISE * talker.level
