@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _NEVER = 2**31 - 1
-_one_at_a_time = threading.RLock()  # or a thread would restore another's thresholds
+_lock = threading.Lock()  # held only briefly: an event loop may come by
+_saved_thresholds: list[tuple[int, int, int]] = []  # the last to leave gets the first
 
 
 @contextmanager
@@ -16,14 +17,15 @@ def no_long_collections() -> Iterator[None]:
     They add a tenth to a compile, and each takes some 400 ms in a process that has
     imported a voice agent framework.
     """
-    with _one_at_a_time:
-        thresholds = gc.get_threshold()
-        gc.set_threshold(thresholds[0], _NEVER, _NEVER)
-        try:
-            yield
-        finally:
+    with _lock:
+        _saved_thresholds.append(gc.get_threshold())
+        gc.set_threshold(_saved_thresholds[0][0], _NEVER, _NEVER)
+    try:
+        yield
+    finally:
+        with _lock:
             if not gc.get_freeze_count():  # else the application has its own plan
                 # Moves the new objects to the oldest generation, unexamined.
                 gc.freeze()
                 gc.unfreeze()
-            gc.set_threshold(*thresholds)
+            gc.set_threshold(*_saved_thresholds.pop())
