@@ -53,8 +53,8 @@ BANDS = np.dtype(
         ("powers", "f4", (3, SINGLES)),
         ("held", "f4", SINGLES),
         ("ringing", "f4", SINGLES),
-        # The echo that there may be, over all bands: now, and with what lingers.
-        ("echoes", "f8", _LEAD_TICKS),  # of the last ticks, newest first
+        # The possible echo, over all bands: lately, now, and with what lingers.
+        ("echoes", "f8", _LEAD_TICKS),  # newest first
         ("echo", "f8"),
         ("lingering_echo", "f8"),
     ],

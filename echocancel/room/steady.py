@@ -8,7 +8,7 @@ import numpy as np
 
 from echocancel.numerics.arrays import Singles
 
-_STEADY_COSINE = 0.995  # of two periods' spectra; noise gives 0.9, and speech less
+_STEADY_COSINE = 0.995  # of two periods' spectra
 _STEADY_PERIODS = 4  # longer than a vowel
 _LEARNED_DB = 25.0
 
