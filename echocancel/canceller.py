@@ -15,7 +15,7 @@ from echocancel.audio_blocks.encodings import Block, Bytes, Encoding, is_bytes
 from echocancel.errors import EchoCancelError, check_choice, check_integer, check_number
 from echocancel.far_queue import FarQueue, RateConverter
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.garbage import no_long_collections
+from echocancel.numerics.compile.garbage import no_long_collections
 from echocancel.stages.chain import PERIOD_MS, Channel, Settings
 from echocancel.stats import Stats
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from echocancel.errors import EchoCancelError
 from echocancel.limits import MAX_CHANNELS
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.jit import kernel
+from echocancel.numerics.compile.jit import kernel
 
 Audio = NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])

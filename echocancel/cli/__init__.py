@@ -94,7 +94,7 @@ def _run(args: argparse.Namespace) -> int:
     if args.command == "devices":  # has no use for numba
         return args.run(args)
     with _few_collections():
-        from echocancel.numerics.jit import on_compile
+        from echocancel.numerics.compile.jit import on_compile
 
         with on_compile(announce_compile):
             return args.run(args)

@@ -6,7 +6,7 @@ from functools import cache
 
 from echocancel.canceller import EchoCanceller
 from echocancel.limits import MIN_RATE_HZ
-from echocancel.numerics.garbage import no_long_collections
+from echocancel.numerics.compile.garbage import no_long_collections
 
 
 @cache

@@ -10,8 +10,8 @@ import numpy as np
 
 from echocancel.limits import LINE_RATE_HZ
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.jit import helper, inlined
-from echocancel.numerics.lanes import (
+from echocancel.numerics.compile.jit import helper, inlined
+from echocancel.numerics.compile.lanes import (
     SINGLES,
     if_less,
     larger,

@@ -12,7 +12,7 @@ from echocancel.limits import LINE_RATE_HZ
 from echocancel.line.keypad import PAST_SAMPLES
 from echocancel.numerics import linalg
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.jit import helper, inlined
+from echocancel.numerics.compile.jit import helper, inlined
 
 FRAME = LINE_RATE_HZ // 100
 TINY = 1e-20  # keeps powers away from zero and from slow subnormal numbers

@@ -23,8 +23,8 @@ from echocancel.line.solver import new_workspace, solve
 from echocancel.line.weighting import new_memory, notch, settle, weigh_block
 from echocancel.numerics import linalg
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.jit import helper, inlined
-from echocancel.numerics.lanes import aligned_zeros
+from echocancel.numerics.compile.jit import helper, inlined
+from echocancel.numerics.compile.lanes import aligned_zeros
 from echocancel.numerics.linalg import CORRELATE_STEP
 
 _FRAME_FORGETTING = 1 - 1e-5 * FRAME  # λ = 0.99999 a sample

@@ -4,7 +4,7 @@ import math
 
 from echocancel.limits import LINE_RATE_HZ
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.jit import helper
+from echocancel.numerics.compile.jit import helper
 
 _LAG = 2  # samples, at which rows and columns lie furthest apart
 PAST_SAMPLES = 4 * _LAG

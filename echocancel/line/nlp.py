@@ -20,7 +20,7 @@ from echocancel.line.bands import TICK
 from echocancel.line.comfort import FRAME, TINY
 from echocancel.line.tone import NONE
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.jit import inlined, kernel
+from echocancel.numerics.compile.jit import inlined, kernel
 
 _SMOOTHING = 1 / 16  # a sample: powers follow within 2 ms
 _NOISE_MARGIN = 4.0  # how far such a short average of noise strays

@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 
 from echocancel.numerics import linalg
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.jit import inlined, pinned
-from echocancel.numerics.lanes import DOUBLES, aligned_zeros, load, splat, store
+from echocancel.numerics.compile.jit import inlined, pinned
+from echocancel.numerics.compile.lanes import DOUBLES, aligned_zeros, load, splat, store
 from echocancel.numerics.linalg import PANEL_ROWS, ROW_PADDING
 
 BLOCK = 32

@@ -11,7 +11,7 @@ from echocancel.line.filter import FilterState
 from echocancel.line.normal_equations import FRAME
 from echocancel.numerics import linalg
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.jit import inlined, pinned
+from echocancel.numerics.compile.jit import inlined, pinned
 from echocancel.stages.guard import mend
 from echocancel.stages.meter import variance
 

@@ -12,8 +12,8 @@ import numpy as np
 from echocancel.line.normal_equations import FRAME
 from echocancel.numerics import linalg
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.jit import helper
-from echocancel.numerics.lanes import aligned_zeros
+from echocancel.numerics.compile.jit import helper
+from echocancel.numerics.compile.lanes import aligned_zeros
 
 _STEP = 0.5
 _WIN_RATIO = 0.7

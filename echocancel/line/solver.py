@@ -14,8 +14,8 @@ from echocancel.line.normal_equations import NormalEquations
 from echocancel.line.shadow import Shadow
 from echocancel.numerics import linalg
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.jit import inlined, pinned
-from echocancel.numerics.lanes import aligned_zeros
+from echocancel.numerics.compile.jit import inlined, pinned
+from echocancel.numerics.compile.lanes import aligned_zeros
 from echocancel.paper.penalties import log_gradient
 
 _INITIAL_VARIANCE = 0.01  # P₀; a longer filter shares as much among all its taps

@@ -18,7 +18,7 @@ from echocancel.line import bands, keypad
 from echocancel.line.bands import TICK, tick_decay
 from echocancel.line.comfort import TINY
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.jit import helper, inlined
+from echocancel.numerics.compile.jit import helper, inlined
 
 _SYLLABLE_RISE = 60.0  # how much louder than at the last proof a talker may get
 # A rough line has residual echo to let through, so it forgets its talker sooner.

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from echocancel.limits import LINE_RATE_HZ
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.jit import helper, kernel
+from echocancel.numerics.compile.jit import helper, kernel
 
 NONE, PLAIN, REVERSING = 0, 1, 2
 

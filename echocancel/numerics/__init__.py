@@ -1,1 +1,1 @@
-"""Array types, numba's settings and cache, SIMD lanes and linear algebra."""
+"""Array types, linear algebra and the FFT."""

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echocancel.numerics.arrays import Singles
-from echocancel.numerics.jit import helper, inlined, pinned
-from echocancel.numerics.lanes import (
+from echocancel.numerics.compile.jit import helper, inlined, pinned
+from echocancel.numerics.compile.lanes import (
     SINGLES,
     aligned_zeros,
     load_pair,

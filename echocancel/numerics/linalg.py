@@ -7,8 +7,8 @@ that an audio callback should not wait for.
 import math
 
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.jit import helper, inlined
-from echocancel.numerics.lanes import DOUBLES, load, splat, store, total
+from echocancel.numerics.compile.jit import helper, inlined
+from echocancel.numerics.compile.lanes import DOUBLES, load, splat, store, total
 
 CORRELATE_STEP = 8 * DOUBLES
 PANEL_ROWS = 4

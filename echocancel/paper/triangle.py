@@ -8,8 +8,15 @@ from the diagonal on, then the next panel. Diagonal tiles are stored whole.
 from typing import Any
 
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.jit import helper
-from echocancel.numerics.lanes import DOUBLES, aligned_zeros, load, splat, store, total
+from echocancel.numerics.compile.jit import helper
+from echocancel.numerics.compile.lanes import (
+    DOUBLES,
+    aligned_zeros,
+    load,
+    splat,
+    store,
+    total,
+)
 
 TILE = DOUBLES
 

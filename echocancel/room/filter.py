@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echocancel.numerics.arrays import Floats, Singles
-from echocancel.numerics.lanes import aligned_zeros
+from echocancel.numerics.compile.lanes import aligned_zeros
 from echocancel.room import frames
 from echocancel.room.filterbank import MAX_FRAMES, Block
 from echocancel.room.review import (

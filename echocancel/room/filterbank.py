@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echocancel.numerics.arrays import Floats, Singles
+from echocancel.numerics.compile.jit import pinned
+from echocancel.numerics.compile.lanes import SINGLES, load, splat, store
 from echocancel.numerics.fft import Fourier, smooth_size
-from echocancel.numerics.jit import pinned
-from echocancel.numerics.lanes import SINGLES, load, splat, store
 
 HOP_MS = 4
 OVERLAP = 4

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from echocancel.numerics.arrays import Singles
-from echocancel.numerics.jit import helper, inlined, pinned
-from echocancel.numerics.lanes import (
+from echocancel.numerics.compile.jit import helper, inlined, pinned
+from echocancel.numerics.compile.lanes import (
     if_less,
     larger,
     load,

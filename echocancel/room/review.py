@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from echocancel.numerics.arrays import Singles
-from echocancel.numerics.jit import helper, inlined, pinned
-from echocancel.numerics.lanes import (
+from echocancel.numerics.compile.jit import helper, inlined, pinned
+from echocancel.numerics.compile.lanes import (
     aligned_zeros,
     load,
     load_pair,

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echocancel.numerics.arrays import Singles
-from echocancel.numerics.lanes import aligned_zeros
+from echocancel.numerics.compile.lanes import aligned_zeros
 from echocancel.room.subband_rls import BANDS, ROW
 
 REVIEW_FRAMES = 8

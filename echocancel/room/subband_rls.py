@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echocancel.numerics.arrays import Singles
-from echocancel.numerics.jit import helper
-from echocancel.numerics.lanes import (
+from echocancel.numerics.compile.jit import helper
+from echocancel.numerics.compile.lanes import (
     SINGLES,
     load,
     load_pair,

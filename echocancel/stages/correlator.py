@@ -11,9 +11,8 @@ import numpy as np
 
 from echocancel.limits import LINE_RATE_HZ, MAX_DELAY_MS
 from echocancel.numerics.arrays import Floats, Singles
-from echocancel.numerics.fft import Fourier
-from echocancel.numerics.jit import helper, pinned
-from echocancel.numerics.lanes import (
+from echocancel.numerics.compile.jit import helper, pinned
+from echocancel.numerics.compile.lanes import (
     SINGLES,
     aligned_zeros,
     larger,
@@ -23,6 +22,7 @@ from echocancel.numerics.lanes import (
     store,
     total,
 )
+from echocancel.numerics.fft import Fourier
 
 RATE_HZ = LINE_RATE_HZ
 HOP = 512

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.jit import helper, kernel
+from echocancel.numerics.compile.jit import helper, kernel
 
 # A talker and an echo in opposite phase make the mic quieter than a perfect output,
 # briefly. So the shorter the average, the larger the excess that it takes as proof.

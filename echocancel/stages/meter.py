@@ -5,7 +5,7 @@ from collections import deque
 
 from echocancel.numerics import linalg
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.jit import kernel
+from echocancel.numerics.compile.jit import kernel
 
 _UPDATES_AVERAGED = 8  # of 128 ms: one second
 _PEAK_DECAY = 0.98

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from echocancel.numerics import linalg
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.jit import kernel
+from echocancel.numerics.compile.jit import kernel
 from echocancel.stages.history import History
 
 _PHASES = 128

@@ -11,20 +11,20 @@ from pathlib import Path
 
 import pytest
 
-from echocancel.numerics import sources
+from echocancel.numerics.compile import sources
 
 FILES = {
     "gain.py": "GAIN = 2\n",
     "step.py": """
 from echocancel.gain import GAIN
-from echocancel.numerics.jit import helper
+from echocancel.numerics.compile.jit import helper
 
 @helper
 def scale(x):
     return GAIN * x
 """,
     "tiny.py": """
-from echocancel.numerics.jit import kernel
+from echocancel.numerics.compile.jit import kernel
 from echocancel.step import (  # a comment (with brackets)
     scale,
 )

@@ -1,7 +1,7 @@
 import gc
 from concurrent.futures import ThreadPoolExecutor
 
-from echocancel.numerics.garbage import no_long_collections
+from echocancel.numerics.compile.garbage import no_long_collections
 
 
 def test_threads_overlap_without_waiting_and_the_last_restores_the_thresholds():

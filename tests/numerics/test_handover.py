@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from echocancel.numerics import handover
-from echocancel.numerics.jit import pinned
+from echocancel.numerics.compile import handover
+from echocancel.numerics.compile.jit import pinned
 
 FLAG = np.frombuffer(handover._WORDS[handover._FLAG], np.int32)
 

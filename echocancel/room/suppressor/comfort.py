@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from echocancel.numerics.arrays import Singles
-from echocancel.numerics.jit import inlined
-from echocancel.numerics.lanes import (
+from echocancel.numerics.compile.jit import inlined
+from echocancel.numerics.compile.lanes import (
     aligned_zeros,
     if_less,
     larger,

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echocancel.numerics.arrays import Singles
-from echocancel.numerics.jit import inlined, pinned
-from echocancel.numerics.lanes import (
+from echocancel.numerics.compile.jit import inlined, pinned
+from echocancel.numerics.compile.lanes import (
     SINGLES,
     aligned_zeros,
     load,

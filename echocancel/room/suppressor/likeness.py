@@ -10,8 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel.numerics.arrays import Singles
-from echocancel.numerics.jit import helper
-from echocancel.numerics.lanes import SINGLES, aligned_zeros, load, splat, store, total
+from echocancel.numerics.compile.jit import helper
+from echocancel.numerics.compile.lanes import (
+    SINGLES,
+    aligned_zeros,
+    load,
+    splat,
+    store,
+    total,
+)
 
 LAGS = 128  # steps
 MIC_SIDE, FAR_SIDE = range(2)

@@ -13,8 +13,8 @@ import numpy as np
 
 from echocancel.errors import EchoCancelError
 from echocancel.numerics.arrays import Singles
-from echocancel.numerics.jit import helper, pinned
-from echocancel.numerics.lanes import (
+from echocancel.numerics.compile.jit import helper, pinned
+from echocancel.numerics.compile.lanes import (
     SINGLES,
     aligned_zeros,
     larger,

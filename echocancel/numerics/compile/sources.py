@@ -7,7 +7,7 @@ import time
 from functools import cache
 from pathlib import Path
 
-PACKAGE = Path(__file__).absolute().parents[1]
+PACKAGE = Path(__file__).absolute().parents[2]
 _ARCHIVE = next(filter(Path.is_file, PACKAGE.parents), None)
 BUNDLE = Path(sys.executable) if getattr(sys, "frozen", False) else _ARCHIVE
 """The one file that holds the package, in a frozen program or a zip archive."""

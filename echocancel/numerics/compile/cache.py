@@ -23,7 +23,7 @@ import numpy as np
 from numba.core import caching, compiler, config, serialize, types
 from numba.misc.appdirs import AppDirs
 
-from echocancel.numerics.sources import BUNDLE, PACKAGE, fingerprint
+from echocancel.numerics.compile.sources import BUNDLE, PACKAGE, fingerprint
 
 _TOOLS = sys.version, numba.__version__, llvmlite.__version__, np.__version__
 _NAME_DIGITS = 16  # of a hash; Windows limits a path's length

@@ -8,8 +8,8 @@ import numba
 from numba.core import event
 
 from echocancel.errors import EchoCancelError
-from echocancel.numerics.cache import KernelCache
-from echocancel.numerics.handover import HandoverCompiler
+from echocancel.numerics.compile.cache import KernelCache
+from echocancel.numerics.compile.handover import HandoverCompiler
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -1,0 +1,1 @@
+"""numba's plumbing: how kernels are compiled and cached, and their SIMD values."""
