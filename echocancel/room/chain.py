@@ -9,11 +9,11 @@ from echocancel.limits import MAX_DELAY_MS
 from echocancel.numerics.arrays import Floats
 from echocancel.room.drift import DriftTracker
 from echocancel.room.far_end import FarEnd
-from echocancel.room.filter import RoomFilter
+from echocancel.room.filter.adaptation import ERROR
+from echocancel.room.filter.state import LOGGED_FRAMES
+from echocancel.room.filter.steady_tone import SteadyTone
+from echocancel.room.filter.subband_filter import RoomFilter
 from echocancel.room.filterbank import HOP_MS, Block, Filterbank
-from echocancel.room.frames import ERROR
-from echocancel.room.state import LOGGED_FRAMES
-from echocancel.room.steady import SteadyTone
 from echocancel.room.suppressor.gains import Suppressor
 from echocancel.stages import correlator
 from echocancel.stages.chain import PERIOD_MS, Chain, Settings

@@ -4,7 +4,7 @@ import numpy as np
 
 from echocancel.limits import MAX_DELAY_MS
 from echocancel.numerics.arrays import Floats
-from echocancel.room.filter import Timing
+from echocancel.room.filter.subband_filter import Timing
 
 _MAX_DRIFT = 400e-6
 _EXPECTED_DRIFT = 150e-6

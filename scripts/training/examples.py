@@ -13,8 +13,8 @@ from echocancel.limits import (
 )
 from echocancel.numerics.arrays import Singles
 from echocancel.room.chain import LOOKAHEAD_MS, RoomChain
+from echocancel.room.filter.adaptation import ERROR
 from echocancel.room.filterbank import MAX_FRAMES, MIC, NOW, Block, Filterbank
-from echocancel.room.frames import ERROR
 from echocancel.room.suppressor.features import BINS, EDGES, STEP_FRAMES, Features
 from echocancel.stages.chain import Settings
 from training.calls import Call, simulate

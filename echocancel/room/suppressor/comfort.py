@@ -15,7 +15,7 @@ from echocancel.numerics.compile.lanes import (
     smaller,
     store,
 )
-from echocancel.room.state import TINY_POWER
+from echocancel.room.filter.state import TINY_POWER
 
 # These are for a frame of 4 ms.
 _SMOOTHING = 0.08

@@ -21,10 +21,17 @@ from echocancel.numerics.compile.lanes import (
     smaller,
     store,
 )
+from echocancel.room.filter.adaptation import (
+    ERROR,
+    EXPECTED,
+    PATH,
+    STATUS,
+    STATUSES,
+    planar,
+)
+from echocancel.room.filter.rls import power
+from echocancel.room.filter.state import TINY_POWER
 from echocancel.room.filterbank import MAX_FRAMES, MIC, MID, NOW, SIDE, Block
-from echocancel.room.frames import ERROR, EXPECTED, PATH, STATUS, STATUSES, planar
-from echocancel.room.state import TINY_POWER
-from echocancel.room.subband_rls import power
 from echocancel.room.suppressor.likeness import (
     FAR_SIDE,
     MIC_SIDE,

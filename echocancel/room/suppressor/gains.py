@@ -15,9 +15,9 @@ from echocancel.numerics.compile.lanes import (
     store,
     total,
 )
+from echocancel.room.filter.adaptation import ERROR, planar
+from echocancel.room.filter.rls import power
 from echocancel.room.filterbank import MAX_FRAMES, MIC, NOW, SIDE, Block
-from echocancel.room.frames import ERROR, planar
-from echocancel.room.subband_rls import power
 from echocancel.room.suppressor import network
 from echocancel.room.suppressor.comfort import (
     NOISE,

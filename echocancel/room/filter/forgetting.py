@@ -24,8 +24,8 @@ from echocancel.numerics.compile.lanes import (
     store_pair,
     total,
 )
-from echocancel.room import subband_rls as rls
-from echocancel.room.state import (
+from echocancel.room.filter import rls
+from echocancel.room.filter.state import (
     AGREEMENT,
     ECHO_ENERGY,
     ERROR_ENERGY,

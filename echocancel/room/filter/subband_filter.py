@@ -7,15 +7,15 @@ from numpy.typing import NDArray
 
 from echocancel.numerics.arrays import Floats, Singles
 from echocancel.numerics.compile.lanes import aligned_zeros
-from echocancel.room import frames
-from echocancel.room.filterbank import MAX_FRAMES, Block
-from echocancel.room.review import (
+from echocancel.room.filter import adaptation
+from echocancel.room.filter.forgetting import (
     TREND_DECAY,
     USUAL_AGILITY,
     new_review,
     review_filter,
 )
-from echocancel.room.state import (
+from echocancel.room.filter.rls import BANDS
+from echocancel.room.filter.state import (
     DISTORTION_TAPS,
     ERROR_PHASE,
     FAR_PEAK,
@@ -28,7 +28,7 @@ from echocancel.room.state import (
     USUAL_ECHO_POWER,
     new_state,
 )
-from echocancel.room.subband_rls import BANDS
+from echocancel.room.filterbank import MAX_FRAMES, Block
 
 _PRIOR_DECAY_DB = 30  # over the filter's length
 _EARLY_PRIOR = 0.1  # of taps before the strongest echo
@@ -56,7 +56,9 @@ class RoomFilter:
         self._bands, self._band_hz, self.taps = bands, band_hz, taps
         self._allocate(channels=1)
         width = len(self._state.groups) * BANDS
-        self._results = aligned_zeros((MAX_FRAMES, frames.RESULTS, width), np.float32)
+        self._results = aligned_zeros(
+            (MAX_FRAMES, adaptation.RESULTS, width), np.float32
+        )
         self.shift(0)  # touches memory that would else fault in mid-call
         self.reopen(None)
 
@@ -105,13 +107,13 @@ class RoomFilter:
         return LOGGED_FRAMES - int((powers >= _ONSET_SHARE * powers.max()).argmax())
 
     def process(self, block: Block, learn: bool) -> Singles:
-        """The results that `frames` lists, which last until the next call."""
-        tasks = frames.PUT_OUT | (frames.LEARN if learn else 0)
+        """The results that `adaptation` lists, which last until the next call."""
+        tasks = adaptation.PUT_OUT | (adaptation.LEARN if learn else 0)
         self._run(self._live, block, tasks)
         return self._results[: len(block.spectra)]
 
     def replay(self, block: Block, learn: bool) -> None:
-        self._run(self._replayed, block, frames.LEARN if learn else 0)
+        self._run(self._replayed, block, adaptation.LEARN if learn else 0)
 
     def end_replay(self) -> None:
         """The replay is up to date, and has seen what a moved window showed last."""
@@ -206,7 +208,7 @@ class RoomFilter:
 
     def _run(self, x: Singles, block: Block, tasks: int) -> None:
         state, done = self._state, 0
-        while done := frames.run(state, x, block, self._results, done, tasks):
+        while done := adaptation.run(state, x, block, self._results, done, tasks):
             if review_filter(state, self._review):
                 self.count_change()
                 self._now["hurried_reviews"], self._alarmed = HURRIED_REVIEWS, True

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from echocancel.numerics.arrays import Singles
 from echocancel.numerics.compile.lanes import aligned_zeros
-from echocancel.room.subband_rls import BANDS, ROW
+from echocancel.room.filter.rls import BANDS, ROW
 
 REVIEW_FRAMES = 8
 HURRIED_REVIEWS = 40  # after a start or a path change
@@ -76,7 +76,7 @@ _GROUP = np.dtype(
 
 
 class RoomState(NamedTuple):
-    """Vectors are indexed [group, regressor], and hold the rows of `subband_rls`."""
+    """Vectors are indexed [group, regressor], and hold the rows of `rls`."""
 
     scalars: NDArray[Any]
     groups: NDArray[Any]

@@ -25,9 +25,9 @@ from echocancel.numerics.compile.lanes import (
     total,
 )
 from echocancel.paper.criteria import OUTLIER_POWER_RATIO, track_noise_power
-from echocancel.room import subband_rls as rls
-from echocancel.room.filterbank import EVEN, MIC, MID, Block
-from echocancel.room.state import (
+from echocancel.room.filter import rls
+from echocancel.room.filter.rls import BANDS, Complex, power
+from echocancel.room.filter.state import (
     AGREEMENT,
     DISTORTION_TAPS,
     DOUBT,
@@ -48,7 +48,7 @@ from echocancel.room.state import (
     USUAL_ECHO_POWER,
     RoomState,
 )
-from echocancel.room.subband_rls import BANDS, Complex, power
+from echocancel.room.filterbank import EVEN, MIC, MID, Block
 
 # A frame's results: two planar spectra, and the echo power expected in the error.
 # PATH is the echo estimate at the usual level, whatever the level is now.
