@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from echocancel.limits import MAX_DELAY_MS
 from echocancel.line import nlp, period, tone
 from echocancel.line.filter import LineFilter
 from echocancel.line.normal_equations import FRAME
@@ -142,6 +141,6 @@ class LineChain(Chain):
             self._placed_lag = before  # that echo may be stale: look again
             return
         self._moves += before is not None and self._heard  # a guess was no path
-        longest = self._settings.rate * MAX_DELAY_MS // 1000
+        longest = self._settings.max_delay_samples
         self._offset_samples = min(max(lag - int(home * taps), 0), longest)
         self._filter.restart()

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from echocancel.limits import MAX_DELAY_MS
 from echocancel.numerics.arrays import Floats
 from echocancel.room.drift import DriftTracker
 from echocancel.room.far_end import FarEnd
@@ -47,7 +46,7 @@ class RoomChain(Chain):
         taps = _HOME_TAP + math.ceil(settings.tail_ms / HOP_MS)
         span = (LOGGED_FRAMES + taps) * bank.hop + bank.size
         super().__init__(settings, period, span)
-        longest = rate * MAX_DELAY_MS // 1000
+        longest = settings.max_delay_samples
         self._far_end = FarEnd(self._far, longest + period + span, period)
         self._lookahead = rate * LOOKAHEAD_MS // 1000
         self.latency_samples = bank.size - 1 + self._lookahead
@@ -55,7 +54,7 @@ class RoomChain(Chain):
         self.suppressor = (
             Suppressor(bank.width, settings.strength) if settings.suppress else None
         )
-        self._drift = DriftTracker(rate, bank.hop, _PERIOD_FRAMES)
+        self._drift = DriftTracker(rate, bank.hop, _PERIOD_FRAMES, longest)
         self._tone = SteadyTone()
         self._far_down, self._mic_down = (
             Resampler(rate, correlator.RATE_HZ, period, _TRACKER_REACH_SAMPLES)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from echocancel.limits import MAX_DELAY_MS
 from echocancel.numerics.arrays import Floats
 from echocancel.room.filter.subband_filter import Timing
 
@@ -17,10 +16,12 @@ _EXPECTED_SLIP_S = 20e-6
 class DriftTracker:
     """A phase-locked loop on the far end's delay, with a Kalman gain on its rate."""
 
-    def __init__(self, rate: int, hop: int, period_frames: int) -> None:
+    def __init__(
+        self, rate: int, hop: int, period_frames: int, max_samples: int
+    ) -> None:
         self._frame_ends = hop * np.arange(1.0, period_frames + 1)
         self._period = hop * period_frames
-        self.max_samples = rate * MAX_DELAY_MS / 1000
+        self.max_samples = float(max_samples)
         self._slip_variance = (_EXPECTED_SLIP_S * rate) ** 2
         self._variance = _EXPECTED_DRIFT**2
         self.drift = 0.0

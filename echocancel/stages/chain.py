@@ -27,6 +27,12 @@ class Settings:
     taps: int
     tail_ms: float
     delay_ms: float | None
+    max_delay_ms: float = MAX_DELAY_MS
+    denoise: bool = False
+
+    @property
+    def max_delay_samples(self) -> int:
+        return int(self.rate * self.max_delay_ms // 1000)
 
 
 class Channel(Protocol):
@@ -55,7 +61,7 @@ class Chain(ABC):
         self._settings = settings
         self._period_samples = period_samples
         self._far = History(
-            settings.rate * MAX_DELAY_MS // 1000 + period_samples + span_samples,
+            settings.max_delay_samples + period_samples + span_samples,
             _PERIODS_OF_ROOM * period_samples,
         )
         self._tracker = DelayTracker()
