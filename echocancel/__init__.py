@@ -7,7 +7,7 @@ from echocancel.errors import EchoCancelError
 
 if TYPE_CHECKING:
     from echocancel.canceller import EchoCanceller, cancel
-    from echocancel.files.batch import process_folder
+    from echocancel.files.batch.folder import process_folder
     from echocancel.live.session import LiveSession
     from echocancel.measures import erle_db, nmsd_db
     from echocancel.paper.identification import identify
@@ -34,7 +34,7 @@ _HOMES = {
     "erle_db": "measures",
     "identify": "paper.identification",
     "nmsd_db": "measures",
-    "process_folder": "files.batch",
+    "process_folder": "files.batch.folder",
 }
 
 

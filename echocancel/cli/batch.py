@@ -9,7 +9,7 @@ from echocancel.cli import options, printable, tell
 from echocancel.cli.progress import Progress
 
 if TYPE_CHECKING:
-    from echocancel.files.summary_csv import PairResult
+    from echocancel.files.batch.summary_csv import PairResult
 
 _MAX_JOBS = 1024
 
@@ -44,8 +44,8 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from echocancel.cli.workers import WorkerPool
-    from echocancel.files.batch import count_cores, process_folder
-    from echocancel.files.summary_csv import NAME, SPARE_NAME
+    from echocancel.files.batch.folder import count_cores, process_folder
+    from echocancel.files.batch.summary_csv import NAME, SPARE_NAME
 
     def on_result(result: "PairResult", count: int, total: int) -> None:
         if result.message and result.status != "skipped":

@@ -32,7 +32,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from echocancel.evaluation import demo, demo_figure
-    from echocancel.files.writer import whole_file
+    from echocancel.files.formats.writer import whole_file
 
     folder: Path = args.out
     if folder.exists() and not folder.is_dir():
@@ -62,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
 def _write_audio(folder: Path, scene: "Scene") -> None:
     import soundfile
 
-    from echocancel.files.writer import whole_file
+    from echocancel.files.formats.writer import whole_file
 
     call = scene.call
     for role, audio in (

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from echocancel import limits
-from echocancel.files.headerless import ENCODINGS
+from echocancel.files.formats.headerless import ENCODINGS
 
 
 def ranged(kind: type[int | float], low: float, high: float) -> Callable[[str], float]:

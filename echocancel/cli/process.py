@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from echocancel.cli import options, printable, tell
 from echocancel.cli.progress import Progress
 from echocancel.errors import EchoCancelError
-from echocancel.files.headerless import raw_format
+from echocancel.files.formats.headerless import raw_format
 
 if TYPE_CHECKING:
     from echocancel.files.pair import Pair
@@ -59,9 +59,9 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from echocancel.files.formats.writer import check_target, whole_file
     from echocancel.files.process import Block, process_pair
     from echocancel.files.true_path import path_nmsd_db, read_true_path
-    from echocancel.files.writer import check_target, whole_file
     from echocancel.report.recorder import Recorder
     from echocancel.report.summary import summarise
 
@@ -117,8 +117,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _find_pair(args: argparse.Namespace) -> "tuple[Pair, int]":
     """The pair that the flags name, and the mic's rate."""
+    from echocancel.files.formats.reader import AudioReader
     from echocancel.files.pair import Pair
-    from echocancel.files.reader import AudioReader
 
     raw = raw_format(args.raw_rate, args.raw_encoding, args.raw_channels)
     with AudioReader(args.mic, raw, args.mic_channel) as mic:

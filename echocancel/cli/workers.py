@@ -16,7 +16,7 @@ from functools import partial
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
-from echocancel.files.writer import discard_unfinished
+from echocancel.files.formats.writer import discard_unfinished
 
 _UNWIND_S = 3.0  # a task may be deep in compiled code
 _busy = threading.Lock()

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from echocancel.errors import EchoCancelError
-from echocancel.files.alignment import Alignment, echo_direction, find_alignment
-from echocancel.files.headerless import RawFormat
-from echocancel.files.reader import AudioReader
-from echocancel.files.scan import scanned
-from echocancel.files.sightings import OnProgress
+from echocancel.files.align.follower import OnProgress
+from echocancel.files.align.plan import Alignment, echo_direction, find_alignment
+from echocancel.files.align.scan import scanned
+from echocancel.files.formats.headerless import RawFormat
+from echocancel.files.formats.reader import AudioReader
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,14 @@ import numpy as np
 
 from echocancel.canceller import EchoCanceller
 from echocancel.files import warnings
-from echocancel.files.aligned import AlignedFar, MicPatcher
-from echocancel.files.alignment import Alignment
-from echocancel.files.levels import MeteredReader, present
+from echocancel.files.align.apply import AlignedFar, MicPatcher
+from echocancel.files.align.follower import OnProgress
+from echocancel.files.align.plan import Alignment
+from echocancel.files.formats.levels import MeteredReader, present
+from echocancel.files.formats.reader import AudioReader, padded
+from echocancel.files.formats.writer import check_target, write_like
 from echocancel.files.pair import Pair, assign_channels, line_up
-from echocancel.files.reader import AudioReader, padded
-from echocancel.files.sightings import OnProgress
 from echocancel.files.timeline import STEPS_A_SECOND, Timeline
-from echocancel.files.writer import check_target, write_like
 from echocancel.numerics.arrays import Floats
 from echocancel.stats import Stats
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from echocancel.errors import EchoCancelError
-from echocancel.files.reader import AudioReader, Track
-from echocancel.files.text import decode
+from echocancel.files.formats.reader import AudioReader, Track
+from echocancel.files.formats.text import decode
 from echocancel.measures import nmsd_db
 from echocancel.numerics.arrays import Floats
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 
 from echocancel import limits
-from echocancel.files.alignment import Alignment, Slip
-from echocancel.files.levels import MeteredReader
+from echocancel.files.align.plan import Alignment, Slip
+from echocancel.files.formats.levels import MeteredReader
 from echocancel.files.timeline import Timeline
 
 _WORKING_ERLE_DB = 6.0

@@ -7,7 +7,7 @@ from itertools import chain, cycle
 import numpy as np
 
 from echocancel.evaluation.samples import far_speech
-from echocancel.files.reader import AudioReader, Track
+from echocancel.files.formats.reader import AudioReader, Track
 from echocancel.live.blocks import Samples, make_playable, silence
 
 _AHEAD_S = 2.0

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 from echocancel.canceller import EchoCanceller
 from echocancel.errors import EchoCancelError, check_number
-from echocancel.files.reader import AudioReader, StrPath
+from echocancel.files.formats.reader import AudioReader, StrPath
 from echocancel.live import limits, recorder, streams, wiring
 from echocancel.live.blocks import Samples, silence
 from echocancel.live.devices import DeviceName, Port

@@ -11,9 +11,9 @@ from benchmarks.cost import cpu_beside_peers, stream
 from benchmarks.peers import Floats, Job
 from benchmarks.quality import contenders, job, ranked
 from echocancel import EchoCancelError
-from echocancel.files.discovery import find_pairs
+from echocancel.files.batch.discovery import find_pairs
+from echocancel.files.formats.reader import AudioReader, Track
 from echocancel.files.pair import Pair, line_up
-from echocancel.files.reader import AudioReader, Track
 from echocancel.measures import erle_curve_db
 
 _MAX_SECONDS = 60

@@ -8,8 +8,8 @@ import soxr
 from recordings import RATE, call, save
 
 from echocancel import EchoCancelError
-from echocancel.files.headerless import ENCODINGS, RawFormat
-from echocancel.files.reader import AudioReader, Track
+from echocancel.files.formats.headerless import ENCODINGS, RawFormat
+from echocancel.files.formats.reader import AudioReader, Track
 
 ID3 = b"ID3\3\0\0\0\0\1\0"  # a tag's head; 128 bytes follow
 

@@ -6,8 +6,8 @@ import soundfile
 from recordings import RATE, call, save
 
 from echocancel import EchoCancelError
-from echocancel.files.reader import AudioReader
-from echocancel.files.writer import check_target, write_like
+from echocancel.files.formats.reader import AudioReader
+from echocancel.files.formats.writer import check_target, write_like
 
 
 def copy(source, target, gain=1):

@@ -13,7 +13,7 @@ import pytest
 import soundfile
 
 from echocancel import EchoCancelError, LiveSession
-from echocancel.files.reader import AudioReader
+from echocancel.files.formats.reader import AudioReader
 from echocancel.live import devices, portaudio, recorder
 from echocancel.live.devices import Device, Port, choose_format
 from echocancel.live.player import Player

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import BinaryIO, NamedTuple
 
-from echocancel.files.wav import PLACEHOLDER_BYTES, TAGS
+from echocancel.files.formats.wav import PLACEHOLDER_BYTES, TAGS
 
 _SCAN_BYTES = 1 << 20
 _LONGEST_MATCH = 16

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel import limits
-from echocancel.files.scan import (
+from echocancel.files.align.scan import (
     AS_GOOD,
     PATH_SAMPLES,
     RATE_HZ,
@@ -46,7 +46,7 @@ _RADIANS = 2 * np.pi * np.fft.rfftfreq(2 * PATH_SAMPLES)
 OnProgress = Callable[[int, int], object]  # done, total
 
 
-class Sighting(NamedTuple):
+class Match(NamedTuple):
     """The mic from `start` to `stop` holds the far end, `lag` late at its middle."""
 
     start: int
@@ -59,7 +59,7 @@ class Sighting(NamedTuple):
         return (self.start + self.stop) / 2
 
 
-def find_sightings(far: Scan, mic: Scan, on_progress: OnProgress) -> list[Sighting]:
+def find_matches(far: Scan, mic: Scan, on_progress: OnProgress) -> list[Match]:
     return _Follower(far, mic).run(on_progress)
 
 
@@ -98,11 +98,11 @@ class _Follower:
     def __init__(self, far: Scan, mic: Scan) -> None:
         self._far, self._mic = far, mic
         self._path = _Path()
-        self._found: dict[int, Sighting] = {}  # by step
+        self._found: dict[int, Match] = {}  # by step
         self._slopes: deque[float] = deque(maxlen=_SLOPES_KEPT)
         self._drift = 0.0
 
-    def run(self, on_progress: OnProgress) -> list[Sighting]:
+    def run(self, on_progress: OnProgress) -> list[Match]:
         steps = range(max(self._mic.frames // STEP - 1, 1))
         last, last_step = None, -1
         for step in steps:
@@ -123,13 +123,13 @@ class _Follower:
             last = self._found.setdefault(last_step, seen)
         return sorted(self._found.values(), key=lambda seen: seen.time)
 
-    def _learn_drift(self, last: Sighting, seen: Sighting) -> None:
+    def _learn_drift(self, last: Match, seen: Match) -> None:
         if abs(slope := (seen.lag - last.lag) / (seen.time - last.time)) < MAX_DRIFT:
             self._slopes.append(slope)
         if len(self._slopes) >= _SLOPES_TO_TRUST:
             self._drift = median(self._slopes)
 
-    def _walk_back(self, step: int, last: Sighting) -> None:
+    def _walk_back(self, step: int, last: Match) -> None:
         for earlier in reversed(range(step)):
             if not (rival := self._found.get(earlier)):
                 seen = self._look(earlier, last)
@@ -138,7 +138,7 @@ class _Follower:
             if seen:
                 self._found[earlier] = last = seen
 
-    def _outdo(self, rival: Sighting, last: Sighting) -> Sighting | None:
+    def _outdo(self, rival: Match, last: Match) -> Match | None:
         """The rival's stretch at the lag of `last`, if that explains it as well."""
         start, count = rival.start, rival.stop - rival.start
         sound = self._path.gather(self._heard(start, count))
@@ -147,10 +147,10 @@ class _Follower:
             for lag in (round(rival.lag), self._due(last, rival.time))
         )
         if ours and (not theirs or ours.height >= AS_GOOD * theirs.height):
-            return self._sight(start, count, ours)
+            return self._match(start, count, ours)
         return None
 
-    def _look(self, step: int, last: Sighting | None) -> Sighting | None:
+    def _look(self, step: int, last: Match | None) -> Match | None:
         start = step * STEP
         sound = self._path.gather(self._heard(start, _WINDOW))
         due = self._due(last, start + STEP)
@@ -160,9 +160,9 @@ class _Follower:
             due = start - self._stall(last, way)
             lags = _around(due - way * (_AFTER_STALL // 2 - _NEAR), _AFTER_STALL // 2)
             peak = find_peak(self._far, sound, start, lags, due)
-        return self._sight(start, _WINDOW, peak) if peak else None
+        return self._match(start, _WINDOW, peak) if peak else None
 
-    def _stall(self, last: Sighting, way: int) -> int:
+    def _stall(self, last: Match, way: int) -> int:
         """Where the far end next plays, after or before it was last heard."""
         at = round(last.time - last.lag) - STEP
         quiet = _PAUSE_SHARE * self._far.power(at, _WINDOW)
@@ -173,8 +173,8 @@ class _Follower:
         return at
 
     def _look_widely(
-        self, step: int, lost: int, last: Sighting | None, is_final: bool
-    ) -> Sighting | None:
+        self, step: int, lost: int, last: Match | None, is_final: bool
+    ) -> Match | None:
         """A longer window, which also finds an echo too faint for a short one."""
         count = min((lost + 1) * STEP, _WIDE_WINDOW)
         start = step * STEP + _WINDOW - count
@@ -193,7 +193,7 @@ class _Follower:
                 self._drift = drift
                 least = AS_GOOD * max(peak.height for peak in peaks)
                 good = (peak for peak in peaks if peak.height >= least)
-                return self._sight(
+                return self._match(
                     start, count, min(good, key=lambda p: abs(p.lag - due))
                 )
         return None
@@ -207,18 +207,18 @@ class _Follower:
         steadied = np.interp(times + drift * (times - count / 2), times, sound)
         return steadied.astype(np.float32)
 
-    def _sight(self, start: int, count: int, peak: Peak) -> Sighting:
+    def _match(self, start: int, count: int, peak: Peak) -> Match:
         first = start - peak.lag - PATH_SAMPLES + 1
         played = self._far.white(first, count + 2 * PATH_SAMPLES - 1)
         shift = self._path.learn(np.correlate(played, self._heard(start, count))[::-1])
-        return Sighting(start, start + count, peak.lag + shift, peak.crest)
+        return Match(start, start + count, peak.lag + shift, peak.crest)
 
-    def _due(self, last: Sighting | None, time: float) -> int:
+    def _due(self, last: Match | None, time: float) -> int:
         if not last:  # any lag within a canceller's reach is nearer than any outside
             return MAX_LAG // 2
         return round(last.lag + self._drift * (time - last.time))
 
-    def _agree(self, one: Sighting, other: Sighting) -> bool:
+    def _agree(self, one: Match, other: Match) -> bool:
         return abs(self._due(one, other.time) - other.lag) < MIN_SLIP
 
 

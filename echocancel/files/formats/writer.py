@@ -13,8 +13,8 @@ import soundfile
 from numpy.typing import NDArray
 
 from echocancel.errors import EchoCancelError
-from echocancel.files.decoder import describe, native_name
-from echocancel.files.reader import AudioReader
+from echocancel.files.formats.decoder import describe, native_name
+from echocancel.files.formats.reader import AudioReader
 from echocancel.numerics.arrays import Floats
 
 _FORMATS = {

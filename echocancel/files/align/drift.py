@@ -1,18 +1,18 @@
-"""How far two recorders' clocks drift apart, from the sightings of the echo."""
+"""How far two recorders' clocks drift apart, from the matches of the echo."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from echocancel.files.scan import RATE_HZ
-from echocancel.files.sightings import MAX_DRIFT, Sighting
+from echocancel.files.align.follower import MAX_DRIFT, Match
+from echocancel.files.align.scan import RATE_HZ
 from echocancel.numerics.arrays import Floats
 
 _MIN_DRIFT = 2e-6  # a line filter follows this much without loss
 _MIN_DRIFTED_SAMPLES = 0.5
-_MIN_DEVIATIONS = 10.0  # generous, as neighbouring sightings share their errors
+_MIN_DEVIATIONS = 10.0  # generous, as neighbouring matches share their errors
 _JUMP_SAMPLES = 1.0
-_PIECE_SIGHTINGS = 120  # clocks wander with the temperature, so each minute has a rate
+_PIECE_MATCHES = 120  # clocks wander with the temperature, so each minute has a rate
 _PRIOR_SPREAD = (3.0 * RATE_HZ) ** 2  # a piece with less takes the overall rate
 
 
@@ -31,15 +31,15 @@ class Drift(NamedTuple):
         return rate * np.interp(frames / rate, self.times_s, self.lags_s)
 
 
-def measure_drift(sightings: list[Sighting], frames: int) -> Drift:
+def measure_drift(matches: list[Match], frames: int) -> Drift:
     """None at all, unless it is steady. Jumps in the lag do not count."""
-    times, lags = np.array([(seen.time, seen.lag) for seen in sightings]).T
+    times, lags = np.array([(seen.time, seen.lag) for seen in matches]).T
     spans, changes = np.diff(times), np.diff(lags)
     if not (is_smooth := abs(changes) < MAX_DRIFT * spans).any():
         return Drift()
     usual = np.median(changes[is_smooth] / spans[is_smooth])
     stretches = np.cumsum(np.append(0, abs(changes - usual * spans) > _JUMP_SAMPLES))
-    pieces = np.arange(len(times)) // _PIECE_SIGHTINGS
+    pieces = np.arange(len(times)) // _PIECE_MATCHES
     groups = stretches + pieces
     counts = np.maximum(np.bincount(groups), 1)
     x, y = (v - (np.bincount(groups, v) / counts)[groups] for v in (times, lags))
@@ -56,5 +56,5 @@ def measure_drift(sightings: list[Sighting], frames: int) -> Drift:
         return Drift()
     rates = np.bincount(pieces, x * y) + _PRIOR_SPREAD * overall
     rates /= np.bincount(pieces, x * x) + _PRIOR_SPREAD
-    edges = np.array([0, *times[_PIECE_SIGHTINGS::_PIECE_SIGHTINGS], frames]) / RATE_HZ
+    edges = np.array([0, *times[_PIECE_MATCHES::_PIECE_MATCHES], frames]) / RATE_HZ
     return Drift(edges, np.append(0, np.cumsum(rates * np.diff(edges))))

@@ -7,13 +7,13 @@ from typing import Self
 
 import numpy as np
 
-from echocancel.files.alignment import Alignment
-from echocancel.files.between import sample_at
-from echocancel.files.levels import MeteredReader
+from echocancel.files.align.interpolation import sample_at
+from echocancel.files.align.plan import Alignment
+from echocancel.files.align.scan import RATE_HZ
+from echocancel.files.align.splice import Patch
+from echocancel.files.formats.levels import MeteredReader
+from echocancel.files.formats.reader import Track
 from echocancel.files.pair import Pair
-from echocancel.files.reader import Track
-from echocancel.files.scan import RATE_HZ
-from echocancel.files.splice import Patch
 from echocancel.numerics.arrays import Floats
 
 _KEPT_S = 2  # to go back further, the file is read again

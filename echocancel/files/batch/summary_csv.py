@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 from echocancel.errors import EchoCancelError
-from echocancel.files.text import decode
-from echocancel.files.writer import whole_file
+from echocancel.files.formats.text import decode
+from echocancel.files.formats.writer import whole_file
 
 NAME = "summary.csv"
 SPARE_NAME = "summary-new.csv"

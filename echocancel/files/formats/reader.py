@@ -12,8 +12,8 @@ import soundfile
 
 from echocancel import limits
 from echocancel.errors import EchoCancelError
-from echocancel.files.decoder import Decoders, describe
-from echocancel.files.headerless import RawFormat
+from echocancel.files.formats.decoder import Decoders, describe
+from echocancel.files.formats.headerless import RawFormat
 from echocancel.numerics.arrays import Floats
 
 StrPath = str | os.PathLike[str]

@@ -6,7 +6,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
-from echocancel.files import headerless
+from echocancel.files.formats import headerless
 
 _NAME = re.compile(r"(?:(.*)_)?(far|lpb|mic)", re.IGNORECASE | re.DOTALL)
 _AUDIO_SUFFIXES = headerless.SUFFIXES | {

@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocancel.files.drift import Drift, measure_drift
-from echocancel.files.scan import RATE_HZ, Scan, find_peak
-from echocancel.files.sightings import (
+from echocancel.files.align.drift import Drift, measure_drift
+from echocancel.files.align.follower import (
     MAX_LAG,
     MIN_SLIP,
     STEP,
+    Match,
     OnProgress,
-    Sighting,
-    find_sightings,
+    find_matches,
 )
-from echocancel.files.splice import Patch, Run, Splicer
+from echocancel.files.align.scan import RATE_HZ, Scan, find_peak
+from echocancel.files.align.splice import Patch, Run, Splicer
 from echocancel.files.timeline import PLAYING_SHARE, SILENT_POWER
 
 # Lags and times are samples at 8 kHz, unless their names say otherwise.
@@ -25,8 +25,8 @@ _ALIGNED_LAG = RATE_HZ // 50  # a path may start before its strongest tap
 # That tap may lie a little outside the range of a canceller's bulk delay.
 _EARLIEST, _LATEST = -1.5, MAX_LAG + RATE_HZ // 50
 _HARMLESS_DRIFT = RATE_HZ // 1000  # in all, even to a lag near zero
-_SURE_CREST, _SURE_SIGHTINGS = 10.0, 3  # either makes a lag more than chance
-_EDGE_SIGHTINGS = 7  # that measure the lag on one side of a slip
+_SURE_CREST, _SURE_MATCHES = 10.0, 3  # either makes a lag more than chance
+_EDGE_MATCHES = 7  # that measure the lag on one side of a slip
 _WHOLE_FRAMES = 0.15  # a slip this near to whole frames of the mic is just that
 _ROOM_DRIFT_PPM = 300  # room mode follows this much by itself
 _BACKWARD_POWER = 4.0  # an echo is at least 6 dB down
@@ -65,11 +65,11 @@ def find_alignment(
     far: Scan, mic: Scan, mic_rate: int, mode: str, on_progress: OnProgress
 ) -> Alignment:
     """The far end is left as it is if a canceller in `mode` can follow its echo."""
-    if not (sightings := _credible(find_sightings(far, mic, on_progress), far, mic)):
+    if not (matches := _credible(find_matches(far, mic, on_progress), far, mic)):
         return Alignment()
-    drift = measure_drift(sightings, mic.frames)
-    times, lags = np.array([(seen.time, seen.lag) for seen in sightings]).T
-    runs = _runs(sightings, (lags - drift.at(times)).tolist())
+    drift = measure_drift(matches, mic.frames)
+    times, lags = np.array([(seen.time, seen.lag) for seen in matches]).T
+    runs = _runs(matches, (lags - drift.at(times)).tolist())
     lag = runs[0].first_lag
     offset_s = 0.0
     if not _EARLIEST <= lag <= _LATEST:
@@ -81,7 +81,7 @@ def find_alignment(
         found = found._replace(drift=drift)
     if -_LATEST <= lag < _EARLIEST:
         found = found._replace(lead_s=-lag / RATE_HZ)
-    return found._replace(lost_s=tuple(_lost(sightings, found.slips, far, mic)))
+    return found._replace(lost_s=tuple(_lost(matches, found.slips, far, mic)))
 
 
 def echo_direction(first: Scan, second: Scan) -> int:
@@ -96,20 +96,20 @@ def echo_direction(first: Scan, second: Scan) -> int:
     return signs[0] if len(set(signs)) == 1 else 0
 
 
-def _credible(sightings: list[Sighting], far: Scan, mic: Scan) -> list[Sighting]:
+def _credible(matches: list[Match], far: Scan, mic: Scan) -> list[Match]:
     """Without chance matches, and the near end's echo in the far track."""
-    groups: list[list[Sighting]] = []
-    for seen in sightings:
+    groups: list[list[Match]] = []
+    for seen in matches:
         if not groups or abs(seen.lag - groups[-1][-1].lag) >= MIN_SLIP:
             groups.append([])
         groups[-1].append(seen)
     groups = [
         group
         for group in groups
-        if len(group) >= _SURE_SIGHTINGS or max(s.crest for s in group) >= _SURE_CREST
+        if len(group) >= _SURE_MATCHES or max(s.crest for s in group) >= _SURE_CREST
     ]
 
-    def powers(seen: Sighting) -> tuple[float, float]:
+    def powers(seen: Match) -> tuple[float, float]:
         return _far_power(far, seen), mic.power(seen.start, seen.stop - seen.start)
 
     levels = [np.median([powers(seen) for seen in group], axis=0) for group in groups]
@@ -133,11 +133,11 @@ def _credible(sightings: list[Sighting], far: Scan, mic: Scan) -> list[Sighting]
     ]
 
 
-def _far_power(far: Scan, seen: Sighting) -> float:
+def _far_power(far: Scan, seen: Match) -> float:
     return far.power(seen.start - round(seen.lag), seen.stop - seen.start)
 
 
-def _runs(sightings: list[Sighting], lags: list[float]) -> list[Run]:
+def _runs(matches: list[Match], lags: list[float]) -> list[Run]:
     """The stretches between slips. Small jumps in `lags` make one once they add up."""
     runs, first = [], 0
     for stop in range(1, len(lags) + 1):
@@ -146,8 +146,8 @@ def _runs(sightings: list[Sighting], lags: list[float]) -> list[Run]:
         ):
             continue
         own = lags[first:stop]
-        edges = median(own[:_EDGE_SIGHTINGS]), median(own[-_EDGE_SIGHTINGS:])
-        runs.append(Run(sightings[first], sightings[stop - 1], *edges))
+        edges = median(own[:_EDGE_MATCHES]), median(own[-_EDGE_MATCHES:])
+        runs.append(Run(matches[first], matches[stop - 1], *edges))
         first = stop
     return runs
 
@@ -180,11 +180,11 @@ def _outruns_room_mode(drift: Drift, lag: float) -> bool:
 
 
 def _lost(
-    sightings: list[Sighting], slips: tuple[Slip, ...], far: Scan, mic: Scan
+    matches: list[Match], slips: tuple[Slip, ...], far: Scan, mic: Scan
 ) -> Iterator[tuple[float, float]]:
-    usual = median(_far_power(far, seen) for seen in sightings)
+    usual = median(_far_power(far, seen) for seen in matches)
     quiet = max(PLAYING_SHARE * usual, SILENT_POWER)
-    for seen, following in zip(sightings, [*sightings[1:], None], strict=True):
+    for seen, following in zip(matches, [*matches[1:], None], strict=True):
         stop = following.start if following else mic.frames
         if stop - seen.stop < _LOST_STEPS * STEP:
             continue

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echocancel.errors import EchoCancelError
-from echocancel.files.levels import present
-from echocancel.files.reader import AudioReader, Track
+from echocancel.files.formats.levels import present
+from echocancel.files.formats.reader import AudioReader, Track
 from echocancel.numerics.arrays import Floats
 
 RATE_HZ = 8000

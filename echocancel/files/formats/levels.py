@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from echocancel.files.reader import AudioReader
+from echocancel.files.formats.reader import AudioReader
 from echocancel.numerics.arrays import Floats
 
 _LARGEST_SAMPLE = 1e6  # past it the canceller counts a sample as missing

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import BinaryIO
 
-from echocancel.files.parts import Part
+from echocancel.files.formats.parts import Part
 
 _LAYER_III = rb"\xff[\xe2\xe3\xf2\xf3\xfa\xfb][\x10-\xef]."
 _FRAME = re.compile(_LAYER_III, re.DOTALL)

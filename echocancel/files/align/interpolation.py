@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from echocancel.files.levels import present
+from echocancel.files.formats.levels import present
 from echocancel.numerics.arrays import Floats
 from echocancel.stages.history import History
 from echocancel.stages.resample import interpolate, sinc_table

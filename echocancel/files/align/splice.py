@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocancel.files.between import sample_at
-from echocancel.files.drift import Drift
-from echocancel.files.scan import RATE_HZ, Scan, fft_size
-from echocancel.files.sightings import STEP, Sighting
+from echocancel.files.align.drift import Drift
+from echocancel.files.align.follower import STEP, Match
+from echocancel.files.align.interpolation import sample_at
+from echocancel.files.align.scan import RATE_HZ, Scan, fft_size
 from echocancel.numerics.arrays import Floats
 
 _TAPS, _EARLY_TAPS = 2048, 128  # 256 ms of path, from 16 ms before its strongest tap
@@ -22,15 +22,15 @@ _FRAME = 128  # 16 ms, over which a talker's level holds
 # Shares of the mean power, below which a band or a frame gets no more weight.
 _BAND_FLOOR, _FRAME_FLOOR = 1e-3, 0.1
 _CHUNK = 512 * _FRAME
-_DOUBT = RATE_HZ // 10  # by which reverberation can mislead the rough search
+_SMEAR = RATE_HZ // 10  # by which reverberation can mislead the search by frame
 _STRIDES = (32, 4, 1)  # of the exact search, each within one of the last
 
 
 class Run(NamedTuple):
     """A stretch without a slip, and the lags at its ends, less drift."""
 
-    first: Sighting
-    last: Sighting
+    first: Match
+    last: Match
     first_lag: float
     last_lag: float
 
@@ -62,8 +62,8 @@ class Splicer:
         stop = max(after.first.stop, start + 1)
         # A lag grows over a gap, unless the far end was played again.
         gaps = {0, grown} if 0 < (grown := round(new - old)) < stop - start else {0}
-        _, at, gap = max(self._roughly(old, new, start, stop, gap) for gap in gaps)
-        at, patches = self._exactly(old, new, at, gap)
+        _, at, gap = max(self._by_frame(old, new, start, stop, gap) for gap in gaps)
+        at, patches = self._by_sample(old, new, at, gap)
         self._earliest = at + gap
         return at, gap, patches
 
@@ -103,7 +103,7 @@ class Splicer:
             gains.append((echo * (2 * mic - echo)).reshape(-1, _FRAME).sum(axis=1))
         return np.cumsum(np.concatenate(gains))
 
-    def _roughly(
+    def _by_frame(
         self, old: float, new: float, start: int, stop: int, gap: int
     ) -> tuple[float, int, int]:
         count = -(-(stop - gap - start) // _FRAME) * _FRAME
@@ -114,11 +114,11 @@ class Splicer:
         gains = early + late[-1] - late
         return gains.max(), start + _FRAME * int(gains.argmax()), gap
 
-    def _exactly(
+    def _by_sample(
         self, old: float, new: float, near: int, gap: int
     ) -> tuple[int, list[Patch]]:
         """Try a cut in each track. Of a long gap, only the two edges are looked at."""
-        first, count = near - _DOUBT - _TAPS, 2 * (_DOUBT + _TAPS)
+        first, count = near - _SMEAR - _TAPS, 2 * (_SMEAR + _TAPS)
         kept = min(gap, count)
         mic = np.append(
             self._mic.plain(first, kept), self._mic.plain(first + gap, count)
@@ -137,7 +137,7 @@ class Splicer:
             return joined(*echoes, at)
 
         def best(model: Callable[[int], Floats]) -> tuple[float, int]:
-            at, reach = near - first, _DOUBT
+            at, reach = near - first, _SMEAR
             for stride in _STRIDES:
                 low = max(at - reach, min(self._earliest - first, at))
                 left, at = min(

@@ -19,12 +19,12 @@ from typing import Any
 from echocancel import limits
 from echocancel.canceller import EchoCanceller
 from echocancel.errors import EchoCancelError, check_choice
-from echocancel.files.discovery import Found, find_pairs
-from echocancel.files.headerless import raw_format
+from echocancel.files.batch.discovery import Found, find_pairs
+from echocancel.files.batch.summary_csv import PairResult, Summary
+from echocancel.files.formats.headerless import raw_format
+from echocancel.files.formats.reader import AudioReader, StrPath
 from echocancel.files.pair import Pair
 from echocancel.files.process import process_pair
-from echocancel.files.reader import AudioReader, StrPath
-from echocancel.files.summary_csv import PairResult, Summary
 from echocancel.files.warnings import list_slips
 
 # Fingerprints hold these in this order, so that a summary outlives a release.

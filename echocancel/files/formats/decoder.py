@@ -9,9 +9,9 @@ from typing import Any, BinaryIO
 import soundfile
 
 from echocancel.errors import EchoCancelError
-from echocancel.files import headerless, mp3, parts, wav
-from echocancel.files.headerless import RawFormat
-from echocancel.files.parts import Part
+from echocancel.files.formats import headerless, mp3, parts, wav
+from echocancel.files.formats.headerless import RawFormat
+from echocancel.files.formats.parts import Part
 
 _MAGIC = (
     *(b"RIFF", b"RIFX", b"RF64", b"riff", b"FORM", b".snd", b"caff", b"NIST"),

@@ -1,0 +1,1 @@
+"""Lining a far track up with its echo in the mic: offsets, slips and drift."""

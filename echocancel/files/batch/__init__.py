@@ -1,0 +1,1 @@
+"""Every pair in a folder, and the table of their results."""
