@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from echocancel.errors import EchoCancelError
+from echocancel.shelter import sheltered
 
 if TYPE_CHECKING:
     from echocancel.canceller import EchoCanceller, cancel
@@ -41,7 +42,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    home = sheltered(import_module, f"{__name__}.{_HOMES[name]}")
+    return globals().setdefault(name, getattr(home, name))
 
 
 def __dir__() -> list[str]:

@@ -15,7 +15,6 @@ from echocancel.audio_blocks.encodings import Block, Bytes, Encoding, is_bytes
 from echocancel.errors import EchoCancelError, check_choice, check_integer, check_number
 from echocancel.far_queue import FarQueue, RateConverter
 from echocancel.numerics.arrays import Floats
-from echocancel.numerics.compile.garbage import no_long_collections
 from echocancel.stages.chain import PERIOD_MS, Channel, Settings
 from echocancel.stats import Stats
 
@@ -323,7 +322,7 @@ def check_settings(
     if not isinstance(suppress, bool | np.bool_):
         raise EchoCancelError(f"suppress must be True or False, not {suppress!r}")
     if delay_ms is not None:
-        delay_ms = check_number("delay_ms", delay_ms, 0, limits.MAX_DELAY_MS)
+        delay_ms = check_number("delay_ms", delay_ms, 0, limits.DEFAULT_MAX_DELAY_MS)
     strength = check_number("strength", strength, 0, 1)
     taps, tail_ms = _check_length(mode, taps, tail_ms)
     return mode, Settings(rate, bool(suppress), strength, taps, tail_ms, delay_ms)
@@ -350,7 +349,6 @@ def _check_length(
 
 
 @cache
-@no_long_collections()
 def _compiled_chain_type(mode: str, at_line_rate: bool, suppress: bool) -> ChainType:
     """Import only the chain that is needed, and run it once to compile its kernels."""
     chain_type: ChainType

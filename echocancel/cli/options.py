@@ -51,7 +51,7 @@ def add_canceller_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--delay-ms",
-        type=ranged(float, 0, limits.MAX_DELAY_MS),
+        type=ranged(float, 0, limits.DEFAULT_MAX_DELAY_MS),
         metavar="MS",
         help="fix the echo's bulk delay (default: find and follow it)",
     )

@@ -6,7 +6,6 @@ from functools import cache
 
 from echocancel.canceller import EchoCanceller
 from echocancel.limits import MIN_RATE_HZ
-from echocancel.numerics.compile.garbage import no_long_collections
 
 
 @cache
@@ -21,8 +20,7 @@ def warm_up(rate: int, mode: str) -> Future[None]:
 def _compile(rate: int, mode: str) -> None:
     other_rate = MIN_RATE_HZ * (2 if rate == MIN_RATE_HZ else 1)
     try:
-        with no_long_collections():
-            EchoCanceller(rate, mode, far_rate=other_rate)
+        EchoCanceller(rate, mode, far_rate=other_rate)
     except Exception:
         logging.getLogger("echocancel").exception("the mic passes with its echo")
         raise

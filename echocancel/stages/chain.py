@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Protocol
 
-from echocancel.limits import MAX_DELAY_MS
+from echocancel.limits import DEFAULT_MAX_DELAY_MS
 from echocancel.numerics.arrays import Floats
 from echocancel.stages.correlator import RATE_HZ as TRACKER_RATE_HZ
 from echocancel.stages.delay import DelayTracker
@@ -27,7 +27,7 @@ class Settings:
     taps: int
     tail_ms: float
     delay_ms: float | None
-    max_delay_ms: float = MAX_DELAY_MS
+    max_delay_ms: float = DEFAULT_MAX_DELAY_MS
     denoise: bool = False
 
     @property

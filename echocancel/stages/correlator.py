@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocancel.limits import LINE_RATE_HZ, MAX_DELAY_MS
+from echocancel.limits import DEFAULT_MAX_DELAY_MS, LINE_RATE_HZ
 from echocancel.numerics.arrays import Floats, Singles
 from echocancel.numerics.compile.jit import helper, pinned
 from echocancel.numerics.compile.lanes import (
@@ -32,7 +32,7 @@ _SIZE = 2 * HOP
 _WINDOW = np.hanning(_SIZE + 1)[:-1]
 # Whitening a band that a telephone leaves empty would only add noise.
 _LOW_BIN, _HIGH_BIN = 250 * _SIZE // RATE_HZ, 3500 * _SIZE // RATE_HZ
-_REACH = math.ceil(MAX_DELAY_MS * RATE_HZ / 1000 / HOP)  # parts on each side of 0
+_REACH = math.ceil(DEFAULT_MAX_DELAY_MS * RATE_HZ / 1000 / HOP)  # parts on each side
 _PARTS = 2 * _REACH + 1
 FIRST_LAG = -_REACH * HOP - HOP // 2
 _MAX_DEVIATIONS = 4.0  # of a mic sample, in its frame's mean absolute deviations

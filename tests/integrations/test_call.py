@@ -1,7 +1,6 @@
 """What both adapters share, and what holds without either framework."""
 
 import asyncio
-import gc
 import sys
 import threading
 from functools import cache
@@ -69,20 +68,6 @@ def test_a_stereo_agent_is_passed_on_as_stereo():
     ours.play(to_far(pcm(opposite.ravel()), 2), 16000)
     out = ours.clean(to_frames(pcm(scene.mic), 1), 16000)[:, 0] / 32768
     assert erle_db(mic=scene.mic[-16000:], out=out[-16000:]) > 15
-
-
-def test_a_warm_up_sets_off_no_full_collection_and_restores_the_collector(monkeypatch):
-    kept, thresholds = [], gc.get_threshold()
-
-    def allocate(*_, **__):
-        kept.extend([] for _ in gc.get_objects())
-
-    monkeypatch.setattr(warm_up, "EchoCanceller", allocate)
-    gc.collect()
-    before = gc.get_stats()[2]["collections"]
-    warm_up.warm_up.__wrapped__(8000, "line").result()
-    assert gc.get_stats()[2]["collections"] == before
-    assert gc.get_threshold() == thresholds
 
 
 def test_a_reply_waits_for_a_mic_frame_but_not_for_a_mic_that_stopped(monkeypatch):

@@ -88,7 +88,8 @@ class Install:
             self.package / "numerics",
             ignore=shutil.ignore_patterns("__pycache__"),
         )
-        shutil.copy(sources.PACKAGE / "errors.py", self.package)
+        for name in "errors.py", "shelter.py":
+            shutil.copy(sources.PACKAGE / name, self.package)
         for name, text in (FILES | {"__init__.py": ""}).items():
             (self.package / name).write_text(text)
 
@@ -134,8 +135,20 @@ def test_only_a_change_to_what_a_kernel_can_use_recompiles_it(used):
     used.edit("step.py", "GAIN * x", "GAIN + x")
     assert used.run() == "13 compiled"
     assert used.run() == "13 loaded"
-    assert used.run("import numpy; numpy.__version__ += '.1'") == "13 compiled"
     assert len(used.cached()) == 1
+
+
+@pytest.mark.parametrize("shared", ["checkout", "folder"])
+def test_two_environments_both_stay_warm_until_one_is_given_up(install, shared):
+    if shared == "folder":
+        install.environment["NUMBA_CACHE_DIR"] = str(install.root / "chosen")
+    environments = "", "numba.__version__ += '.1'"
+    assert [install.run(each) for each in environments] == ["20 compiled"] * 2
+    assert [install.run(each) for each in environments] == ["20 loaded"] * 2
+    for path in install.cached():
+        os.utime(path, (time.time() - 40 * 86400,) * 2)
+    assert install.run("import numpy; numpy.__version__ += '.1'") == "20 compiled"
+    assert len(install.cached()) == 1
 
 
 @pytest.mark.parametrize(
@@ -193,6 +206,7 @@ def test_old_caches_are_removed(used):
         folder.mkdir(parents=True, exist_ok=True)
         (folder / "line._run-184.py311.nbi").touch()
         (folder / "line._run-184.py311.1.nbc").touch()
+    before.with_name("echocancel.tiny-0123-run-4567.nbc").touch()
     unfinished = before.with_name("0123.nbc.tmp")
     unfinished.touch()
     os.utime(unfinished, (0, 0))

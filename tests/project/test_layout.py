@@ -18,7 +18,7 @@ ROWS = [
     {"paper"},
     {"stages"},
     {"numerics"},
-    {"errors", "limits", "stats"},
+    {"errors", "limits", "shelter", "stats"},
 ]
 DEPTHS = {part: depth for depth, row in enumerate(ROWS) for part in row}
 

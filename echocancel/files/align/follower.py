@@ -24,7 +24,7 @@ from echocancel.files.align.scan import (
 )
 
 STEP = RATE_HZ // 2
-MAX_LAG = limits.MAX_DELAY_MS * RATE_HZ // 1000
+MAX_LAG = limits.DEFAULT_MAX_DELAY_MS * RATE_HZ // 1000
 MIN_SLIP = 15 * RATE_HZ // 1000  # less is jitter or movement, which a canceller follows
 MAX_DRIFT = 1e-3
 _WINDOW = 2 * STEP

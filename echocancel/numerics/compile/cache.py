@@ -25,13 +25,15 @@ from numba.misc.appdirs import AppDirs
 
 from echocancel.numerics.compile.sources import BUNDLE, PACKAGE, fingerprint
 
-_TOOLS = sys.version, numba.__version__, llvmlite.__version__, np.__version__
 _NAME_DIGITS = 16  # of a hash; Windows limits a path's length
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _WRITE_S = 3600  # a file unfinished for this long has lost its writer
-_UNUSED_S = 30 * 86400  # a cache unread for this long has lost its install
+_UNUSED_S = 30 * 86400  # a cache unread for this long has lost its environment
 # The folders for which release 0.1.0 had numba keep a cache.
 _FORMER_FOLDERS = PACKAGE, PACKAGE / "filters", PACKAGE / "stages"
+
+unsaved: set[str] = set()
+"""The kernels that this process compiled, and that the next will compile again."""
 
 
 class KernelCache(caching.NullCache):
@@ -60,20 +62,20 @@ class KernelCache(caching.NullCache):
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        folder = writable_folder()
         # Dynamic globals are addresses in this process.
-        if self._prefix is None or compiled.library.has_dynamic_globals:
-            return
-        folder = next(filter(_is_writable, _folders()), None)
-        if folder is None:
+        if not folder or not self._prefix or compiled.library.has_dynamic_globals:
+            unsaved.add(self._name)
             return
         _sweep(folder)
         name = self._file_name(signature, compiled.codegen)
         payload = serialize.dumps(compiled._reduce())
         unfinished = folder / f"{uuid.uuid4().hex}.nbc.tmp"
         try:
-            with suppress(OSError):  # a full disk costs only the next start's time
-                unfinished.write_bytes(_checksum(name, payload) + payload)
-                unfinished.replace(folder / name)
+            unfinished.write_bytes(_checksum(name, payload) + payload)
+            unfinished.replace(folder / name)
+        except OSError:  # a full disk costs only the next start's time
+            unsaved.add(self._name)
         finally:
             _remove([unfinished])
 
@@ -83,10 +85,26 @@ class KernelCache(caching.NullCache):
         return f"{self._prefix}{self._name}-{variant}.nbc"
 
 
+def writable_folder() -> Path | None:
+    """Where a kernel that is compiled now is saved."""
+    return next(filter(_is_writable, _folders()), None)
+
+
+def users_folder() -> Path:
+    """The last resort, in which no other user looks."""
+    return _folders()[-1]
+
+
 def _prefix(module: str) -> str | None:
     """How the names of a module's files start, while its source stays as it is."""
     source = fingerprint(module)
-    return source and f"{module}-{_hash(source, _TOOLS)}-"
+    return source and f"{_environment()}-{module}-{_hash(source)}-"
+
+
+def _environment() -> str:
+    """Tells apart the environments that share a checkout or a cache folder."""
+    tools = sys.version, numba.__version__, llvmlite.__version__, np.__version__
+    return _hash(tools)[: _NAME_DIGITS // 2]
 
 
 def _describe(kind: Any) -> object:
@@ -125,10 +143,12 @@ def _is_writable(folder: Path) -> bool:
 def _sweep(folder: Path) -> None:
     """Remove the files that nothing will load again."""
     with suppress(OSError):
-        kept = list(folder.glob("*.nbc"))
-        modules = {path.name.partition("-")[0] for path in kept}
+        own = set(folder.glob(f"{_environment()}-*.nbc"))
+        modules = {path.name.split("-")[1] for path in own}
         present = tuple(filter(None, map(_prefix, modules)))
-        _remove(path for path in kept if not path.name.startswith(present))
+        _remove(path for path in own if not path.name.startswith(present))
+        _remove(folder.glob(f"{PACKAGE.name}.*.nbc"))  # older names, of no environment
+        _remove(set(folder.glob("*.nbc")) - own, idle_s=_UNUSED_S)
         _remove(folder.glob("*.nbc.tmp"), idle_s=_WRITE_S)
         _remove(folder.parent.glob(f"{PACKAGE.name}_*/*.nbc"), idle_s=_UNUSED_S)
         for source in _FORMER_FOLDERS:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NoReturn, TypeVar, cast
 
 import numba
@@ -9,7 +10,7 @@ from numba.core import event
 
 from echocancel.errors import EchoCancelError
 from echocancel.numerics.compile.cache import KernelCache
-from echocancel.numerics.compile.handover import HandoverCompiler
+from echocancel.shelter import sheltered
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -28,6 +29,7 @@ def kernel(function: F, **options: Any) -> F:
         return cast(F, _refuse)
     dispatcher = numba.njit(**_OPTIONS | options)(function)
     dispatcher._cache = KernelCache(function)
+    dispatcher.compile = partial(sheltered, dispatcher.compile)
     return cast(F, dispatcher)
 
 
@@ -44,7 +46,7 @@ def pinned(function: F) -> F:
     Its argument types are fixed at its first call, and never checked again: numba takes
     microseconds, with the GIL held, to recognise a named tuple of arrays.
     """
-    dispatcher = kernel(function, pipeline_class=HandoverCompiler)
+    dispatcher = kernel(function)
     if dispatcher is _refuse:
         return dispatcher
     compiled: list[Callable[..., Any]] = []
