@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 from echocancel import limits
 from echocancel.audio_blocks.arrays import Audio, Inlet, are_usual, from_floats
 from echocancel.audio_blocks.encodings import Block, Bytes, Encoding, is_bytes
-from echocancel.errors import EchoCancelError, check_choice, check_integer, check_number
+from echocancel.errors import EchoCancelError
 from echocancel.far_queue import FarQueue, RateConverter
 from echocancel.numerics.arrays import Floats
+from echocancel.options import DEFAULTS, Options, check_rate
 from echocancel.stages.chain import PERIOD_MS, Channel, Settings
 from echocancel.stats import Stats
 
@@ -31,7 +32,9 @@ class EchoCanceller:
         taps: line mode's filter length at 8 kHz; 256 if not given.
         tail_ms: room mode's filter length; 200 if not given.
         delay_ms: the lag of the strongest echo; found and followed if not given.
+        max_delay_ms: the latest echo that is looked for, up to 5000.
         strength: of the suppressor, from 0 (spare the talker) to 1 (spare no echo).
+        denoise: remove the near end's noise too. With it, "auto" is room mode.
         far_rate: the rate that `playback` takes, if it is not `rate`.
         encoding: of audio given as bytes: "s16le", "mulaw" or "alaw".
 
@@ -43,31 +46,26 @@ class EchoCanceller:
     def __init__(
         self,
         rate: int,
-        mode: str = "auto",
-        suppress: bool = True,
+        mode: str = DEFAULTS.mode,
+        suppress: bool = DEFAULTS.suppress,
         *,
         taps: int | None = None,
         tail_ms: float | None = None,
         delay_ms: float | None = None,
-        strength: float = limits.DEFAULT_STRENGTH,
+        max_delay_ms: float = DEFAULTS.max_delay_ms,
+        strength: float = DEFAULTS.strength,
+        denoise: bool = DEFAULTS.denoise,
         far_rate: int | None = None,
         encoding: str = "s16le",
     ) -> None:
-        mode, settings = check_settings(
-            rate,
-            mode=mode,
-            suppress=suppress,
-            taps=taps,
-            tail_ms=tail_ms,
-            delay_ms=delay_ms,
-            strength=strength,
-        )
-        rate = settings.rate
-        self._far_rate = rate if far_rate is None else _check_rate("far_rate", far_rate)
+        options = Options.among(locals())
+        rate = check_rate("rate", rate)
+        self._mode = mode = options.mode_at(rate)
+        self._far_rate = rate if far_rate is None else check_rate("far_rate", far_rate)
+        settings = _settings(rate, options)
         self._encoding = Encoding(encoding)
-        self._mode = mode
         self._chain_type = _compiled_chain_type(
-            mode, rate == limits.LINE_RATE_HZ, bool(suppress)
+            mode, rate == limits.LINE_RATE_HZ, options.suppress, options.denoise
         )
         self._queue = FarQueue(self._far_rate)
         # The chains see a converted far end late, and so its echo early.
@@ -253,12 +251,14 @@ def cancel(
     far: Block,
     mic: Block,
     rate: int,
-    mode: str = "auto",
-    suppress: bool = True,
+    mode: str = DEFAULTS.mode,
+    suppress: bool = DEFAULTS.suppress,
     taps: int | None = None,
     tail_ms: float | None = None,
     delay_ms: float | None = None,
-    strength: float = limits.DEFAULT_STRENGTH,
+    max_delay_ms: float = DEFAULTS.max_delay_ms,
+    strength: float = DEFAULTS.strength,
+    denoise: bool = DEFAULTS.denoise,
     far_rate: int | None = None,
     encoding: str = "s16le",
 ) -> Any:
@@ -266,18 +266,11 @@ def cancel(
 
     `far` is cut or padded to the length of `mic`. See `EchoCanceller` for the rest.
     """
+    options = Options.among(locals())
     coding = Encoding(encoding)
     played, heard = coding.to_array("far", far), coding.to_array("mic", mic)
-    canceller = EchoCanceller(
-        rate,
-        mode,
-        suppress,
-        taps=taps,
-        tail_ms=tail_ms,
-        delay_ms=delay_ms,
-        strength=strength,
-    )
-    if far_rate is not None and _check_rate("far_rate", far_rate) != canceller.rate:
+    canceller = EchoCanceller(rate, **options.keywords)
+    if far_rate is not None and check_rate("far_rate", far_rate) != canceller.rate:
         played = _resampled(played, far_rate, canceller.rate)
     frames, lag = len(heard), canceller.latency_samples
     played, heard = (_padded(x[:frames], frames + lag) for x in (played, heard))
@@ -298,58 +291,29 @@ def echo_is_lost(stats: Stats) -> bool:
     return stats.echo in ("none", "far_late")
 
 
-def check_settings(
-    rate: int,
-    /,
-    *,
-    mode: str = "auto",
-    suppress: bool = True,
-    taps: int | None = None,
-    tail_ms: float | None = None,
-    delay_ms: float | None = None,
-    strength: float = limits.DEFAULT_STRENGTH,
-    **unknown: object,
-) -> tuple[str, Settings]:
+def check_settings(rate: int, /, **keywords: Any) -> tuple[str, Settings]:
     """The mode in use and its chain's settings. It compiles nothing."""
-    if unknown:
-        raise EchoCancelError(
-            f"{', '.join(unknown)} is not an option here; those are mode, suppress, "
-            "taps, tail_ms, delay_ms and strength"
-        )
-    rate = _check_rate("rate", rate)
-    if check_choice("mode", mode, limits.MODES) == "auto":
-        mode = "line" if rate == limits.LINE_RATE_HZ else "room"
-    if not isinstance(suppress, bool | np.bool_):
-        raise EchoCancelError(f"suppress must be True or False, not {suppress!r}")
-    if delay_ms is not None:
-        delay_ms = check_number("delay_ms", delay_ms, 0, limits.DEFAULT_MAX_DELAY_MS)
-    strength = check_number("strength", strength, 0, 1)
-    taps, tail_ms = _check_length(mode, taps, tail_ms)
-    return mode, Settings(rate, bool(suppress), strength, taps, tail_ms, delay_ms)
+    options, rate = Options.of(keywords), check_rate("rate", rate)
+    return options.mode_at(rate), _settings(rate, options)
 
 
-def _check_rate(name: str, rate: int) -> int:
-    return check_integer(name, rate, limits.MIN_RATE_HZ, limits.MAX_RATE_HZ)
-
-
-def _check_length(
-    mode: str, taps: int | None, tail_ms: float | None
-) -> tuple[int, float]:
-    if taps is not None:
-        taps = check_integer("taps", taps, limits.MIN_TAPS, limits.MAX_TAPS)
-    if tail_ms is not None:
-        tail_ms = check_number(
-            "tail_ms", tail_ms, limits.MIN_TAIL_MS, limits.MAX_TAIL_MS
-        )
-    if mode == "room" and taps is not None:
-        raise EchoCancelError("taps is for line mode; in room mode set tail_ms instead")
-    if mode == "line" and tail_ms is not None:
-        raise EchoCancelError("tail_ms is for room mode; in line mode set taps instead")
-    return taps or limits.DEFAULT_TAPS, tail_ms or limits.DEFAULT_TAIL_MS
+def _settings(rate: int, options: Options) -> Settings:
+    return Settings(
+        rate,
+        options.suppress,
+        options.strength,
+        options.taps or limits.DEFAULT_TAPS,
+        options.tail_ms or limits.DEFAULT_TAIL_MS,
+        options.delay_ms,
+        options.latest_echo_ms,
+        options.denoise,
+    )
 
 
 @cache
-def _compiled_chain_type(mode: str, at_line_rate: bool, suppress: bool) -> ChainType:
+def _compiled_chain_type(
+    mode: str, at_line_rate: bool, suppress: bool, denoise: bool
+) -> ChainType:
     """Import only the chain that is needed, and run it once to compile its kernels."""
     chain_type: ChainType
     if mode == "room":
@@ -359,7 +323,8 @@ def _compiled_chain_type(mode: str, at_line_rate: bool, suppress: bool) -> Chain
     else:
         from echocancel.line.converted import ConvertedLineChain as chain_type
     rate = limits.LINE_RATE_HZ * (1 if at_line_rate else 2)
-    settings = Settings(rate, suppress, 0.5, limits.MIN_TAPS, limits.MIN_TAIL_MS, None)
+    shortest = limits.MIN_TAPS, limits.MIN_TAIL_MS
+    settings = Settings(rate, suppress, 0.5, *shortest, None, denoise=denoise)
     noise = np.random.default_rng(0).standard_normal(2 * rate * PERIOD_MS // 1000)
     out = chain_type(settings).process(noise, Inlet("mic").to_floats(noise), True)
     from_floats(out, np.dtype(np.int16))

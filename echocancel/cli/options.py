@@ -2,10 +2,13 @@
 
 import argparse
 from collections.abc import Callable
+from dataclasses import fields
+from functools import partial
 from typing import Any
 
 from echocancel import limits
 from echocancel.files.formats.headerless import ENCODINGS
+from echocancel.options import Choice, Options, Switch
 
 
 def ranged(kind: type[int | float], low: float, high: float) -> Callable[[str], float]:
@@ -27,48 +30,26 @@ def ranged(kind: type[int | float], low: float, high: float) -> Callable[[str], 
 
 def add_canceller_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("canceller")
-    group.add_argument(
-        "--mode",
-        choices=limits.MODES,
-        default="auto",
-        help="line for telephone echo, room for a loudspeaker's "
-        "(default: auto, which is line at 8 kHz and room above)",
-    )
-    group.add_argument(
-        "--linear", action="store_true", help="turn the residual echo suppressor off"
-    )
-    group.add_argument(
-        "--taps",
-        type=ranged(int, limits.MIN_TAPS, limits.MAX_TAPS),
-        metavar="N",
-        help=f"line mode's filter length at 8 kHz (default: {limits.DEFAULT_TAPS})",
-    )
-    group.add_argument(
-        "--tail-ms",
-        type=ranged(float, limits.MIN_TAIL_MS, limits.MAX_TAIL_MS),
-        metavar="MS",
-        help=f"room mode's filter length (default: {limits.DEFAULT_TAIL_MS})",
-    )
-    group.add_argument(
-        "--delay-ms",
-        type=ranged(float, 0, limits.DEFAULT_MAX_DELAY_MS),
-        metavar="MS",
-        help="fix the echo's bulk delay (default: find and follow it)",
-    )
-    group.add_argument(
-        "--strength",
-        type=ranged(float, 0, 1),
-        default=limits.DEFAULT_STRENGTH,
-        metavar="S",
-        help="of the suppressor: 0 spares the near-end talker most, 1 removes most "
-        "echo (default: %(default)s)",
-    )
+    for option in fields(Options):
+        allowed, does = option.metadata["allowed"], option.metadata["does"]
+        flag = f"--{option.name.replace('_', '-')}"
+        add = partial(group.add_argument, dest=option.name, default=option.default)
+        if option.name == "suppress":
+            add("--linear", action="store_false", help=f"turn {does} off")
+        elif isinstance(allowed, Switch):
+            add(flag, action="store_true", help=does)
+        else:
+            does += "" if option.default is None else " (default: %(default)s)"
+            if isinstance(allowed, Choice):
+                add(flag, choices=allowed.choices, help=does)
+            else:
+                unit = "MS" if flag.endswith("-ms") else "N"
+                add(flag, type=ranged(*allowed), metavar=unit, help=does)
 
 
 def canceller_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords for `EchoCanceller`."""
-    names = ("mode", "taps", "tail_ms", "delay_ms", "strength")
-    return {"suppress": not args.linear} | {name: getattr(args, name) for name in names}
+    return Options.among(vars(args)).keywords
 
 
 def add_raw_options(parser: argparse.ArgumentParser) -> None:

@@ -1,6 +1,8 @@
 """The array contract and the arguments of EchoCanceller and cancel."""
 
+import argparse
 import copy
+import inspect
 import pickle
 import subprocess
 import sys
@@ -9,8 +11,10 @@ import numpy as np
 import pytest
 
 from echocancel import EchoCancelError, EchoCanceller, Stats, cancel, erle_db
+from echocancel.cli.options import add_canceller_options, canceller_options
 from echocancel.evaluation import samples
 from echocancel.evaluation.scenes import line_path, room_path, single_talk
+from echocancel.options import Options
 
 BOTH_MODES = pytest.mark.parametrize("rate", [8000, 16000], ids=["line", "room"])
 
@@ -22,6 +26,18 @@ def short_call(rate, seconds=3):
 def test_auto_is_line_at_8_khz_and_room_above():
     assert EchoCanceller(8000).mode == "line"
     assert EchoCanceller(8001).mode == "room"
+    assert EchoCanceller(8000, denoise=np.True_).mode == "room"
+
+
+def test_the_signatures_and_the_flags_take_every_option_with_its_default():
+    for door in EchoCanceller, cancel:
+        parameters = inspect.signature(door).parameters
+        defaults = {name: each.default for name, each in parameters.items()}
+        assert Options.among(defaults) == Options()
+    add_canceller_options(parser := argparse.ArgumentParser())
+    assert canceller_options(parser.parse_args([])) == {}
+    flags = parser.parse_args(["--denoise", "--max-delay-ms", "5000"])
+    assert canceller_options(flags) == {"denoise": True, "max_delay_ms": 5000}
 
 
 @pytest.mark.parametrize("rate", [8000, 11025, 16000, 24000, 44100, 48000, 192000])
@@ -155,8 +171,14 @@ def test_a_frozen_canceller_holds_its_path(rate):
         ({"mode": "room", "tail_ms": 501}, "tail_ms .* 40 to 500"),
         ({"mode": "room", "taps": 256}, "taps is for line mode"),
         ({"tail_ms": 100}, "tail_ms is for room mode"),
-        ({"delay_ms": 1001}, "delay_ms .* 0 to 1000"),
-        ({"delay_ms": float("nan")}, "delay_ms .* 0 to 1000"),
+        ({"delay_ms": 5001}, "delay_ms .* 0 to 5000"),
+        ({"delay_ms": float("nan")}, "delay_ms .* 0 to 5000"),
+        ({"max_delay_ms": 5001}, "max_delay_ms .* 0 to 5000"),
+        ({"max_delay_ms": None}, "max_delay_ms .* 0 to 5000"),
+        ({"denoise": 1}, "denoise .* True or False"),
+        ({"denoise": True, "mode": "line"}, "denoise is for room mode"),
+        ({"denoise": True, "suppress": False}, "denoise .* suppress=False"),
+        ({"denoise": True, "taps": 256}, "taps is for line mode"),
         ({"strength": -0.1}, "strength .* 0 to 1"),
         ({"far_rate": 7999}, "far_rate .* 8000 to 192000"),
         ({"encoding": "ulaw"}, "encoding .* 's16le', 'mulaw', 'alaw'"),

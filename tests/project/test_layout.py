@@ -18,6 +18,7 @@ ROWS = [
     {"paper"},
     {"stages"},
     {"numerics"},
+    {"options"},
     {"errors", "limits", "shelter", "stats"},
 ]
 DEPTHS = {part: depth for depth, row in enumerate(ROWS) for part in row}
