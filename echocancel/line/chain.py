@@ -1,21 +1,22 @@
-"""Line mode at 8 kHz: bulk delay, time-domain filter, guard, NLP and tone disabler."""
+"""Line mode at 8 kHz: bulk delay, filter, guard, suppressor, tone disabler."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from echocancel.line import nlp, period, tone
-from echocancel.line.filter import LineFilter
-from echocancel.line.normal_equations import FRAME
-from echocancel.line.overhang import SPAN_SAMPLES, OverhangDetector
+from echocancel.line import sample_loop, tone_disabler
+from echocancel.line.filter.line_filter import LineFilter
+from echocancel.line.filter.normal_equations import FRAME
+from echocancel.line.long_echo import SPAN_SAMPLES, LongEchoDetector
+from echocancel.line.suppressor import gate
 from echocancel.numerics.arrays import Floats
 from echocancel.stages.chain import PERIOD_MS, Chain, Settings
 from echocancel.stats import Stats, ToneState
 
 _TONES: dict[int, ToneState] = {
-    tone.NONE: "none",
-    tone.PLAIN: "plain",
-    tone.REVERSING: "reversing",
+    tone_disabler.NONE: "none",
+    tone_disabler.PLAIN: "plain",
+    tone_disabler.REVERSING: "reversing",
 }
 # Where the strongest echo is put in the filter, and may stray to, as shares of the
 # taps. G.168's paths start up to 35 taps before their peak and end 110 after it.
@@ -32,9 +33,9 @@ class LineChain(Chain):
     def __init__(self, settings: Settings) -> None:
         self._filter = LineFilter(settings.taps)
         super().__init__(settings, settings.rate * PERIOD_MS // 1000, SPAN_SAMPLES)
-        self._overhang = OverhangDetector(self._filter.taps)
-        self._period = period.Period(
-            scalars=np.zeros(1, period.SCALARS),
+        self._detector = LongEchoDetector(self._filter.taps)
+        self._period = sample_loop.Period(
+            scalars=np.zeros(1, sample_loop.SCALARS),
             mic=np.zeros(self._period_samples),
             error=np.zeros(self._period_samples),
             out=np.zeros(self._period_samples),
@@ -42,8 +43,8 @@ class LineChain(Chain):
             linear=np.zeros(FRAME),
             filter=self._filter.state,
             guard=self._guard.state,
-            disabler=tone.new_disabler(),
-            suppressor=nlp.new_suppressor(settings.strength, self._filter.taps),
+            disabler=tone_disabler.new_disabler(),
+            suppressor=gate.new_suppressor(settings.strength, self._filter.taps),
         )
         self._now = self._period.scalars[0]
         self._now["suppress"] = settings.suppress
@@ -59,7 +60,7 @@ class LineChain(Chain):
             self._shared_stats,
             rejected_impulses=self._filter.impulses,
             tone=_TONES[self._tone],
-            long_echo=self._overhang.long_echo,
+            long_echo=self._detector.long_echo,
         )
 
     @property
@@ -73,7 +74,7 @@ class LineChain(Chain):
     def process(self, far: Floats, mic: Floats, adapt: bool) -> Floats:
         out, done = np.empty(len(mic)), 0
         while done < len(mic):
-            done, step, ended = period.run(
+            done, step, ended = sample_loop.run(
                 self._period, self._history, far, mic, out, done, adapt
             )
             if step:
@@ -99,14 +100,14 @@ class LineChain(Chain):
             far_power, mic_power, out_power, error_power / mic_power
         )
         if talked and self._heard:
-            self._overhang.update(
+            self._detector.update(
                 self._far,
                 self._offset_samples,
                 self._period.error,
                 meter.linear_erle_db,
                 self._proven,
             )
-        now["bypassed"] = bypassed = self._tone == tone.REVERSING
+        now["bypassed"] = bypassed = self._tone == tone_disabler.REVERSING
         far, guess = self._far.latest(self._period_samples), adapt and not self._heard
         cancelling = meter.cancelling or self._proven
         self._tracker.update(far, self._period.mic, cancelling, guess)

@@ -9,7 +9,7 @@ from echocancel.evaluation.css import composite_source, rms_of
 from echocancel.evaluation.g711 import a_law
 from echocancel.evaluation.paths import g168_path
 from echocancel.evaluation.samples import far_speech, near_speech
-from echocancel.line.tone import NONE, PLAIN, REVERSING, listen, new_disabler
+from echocancel.line.tone_disabler import NONE, PLAIN, REVERSING, listen, new_disabler
 
 
 def hear(disabler, far, mic):

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
-from echocancel.line import normal_equations
-from echocancel.line.normal_equations import BLOCK, BLOCKS, FRAME
+from echocancel.line.filter import normal_equations
+from echocancel.line.filter.normal_equations import BLOCK, BLOCKS, FRAME
 from echocancel.numerics import linalg
 from echocancel.room import subband_rls
 

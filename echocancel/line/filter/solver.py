@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echocancel.limits import DEFAULT_TAPS
-from echocancel.line.normal_equations import NormalEquations
-from echocancel.line.shadow import Shadow
+from echocancel.line.filter.normal_equations import NormalEquations
+from echocancel.line.filter.shadow import Shadow
 from echocancel.numerics import linalg
 from echocancel.numerics.arrays import Floats
 from echocancel.numerics.compile.jit import inlined, pinned

@@ -23,7 +23,7 @@ _DEEP_DB = 30.0  # what a filter this deep leaves is not worth a warning
 _TINY = 1e-30
 
 
-class OverhangDetector:
+class LongEchoDetector:
     def __init__(self, taps: int) -> None:
         self.long_echo = False
         self._taps = taps

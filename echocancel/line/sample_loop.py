@@ -5,10 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from echocancel.line import filter as line_filter
-from echocancel.line import nlp, tone
-from echocancel.line.filter import FilterState
-from echocancel.line.normal_equations import FRAME
+from echocancel.line import tone_disabler
+from echocancel.line.filter.learning import learn
+from echocancel.line.filter.normal_equations import FRAME
+from echocancel.line.filter.state import (
+    FilterState,
+    is_settled,
+    path_gain,
+    subtract_echo,
+)
+from echocancel.line.suppressor import gate
 from echocancel.numerics import linalg
 from echocancel.numerics.arrays import Floats
 from echocancel.numerics.compile.jit import inlined, pinned
@@ -75,9 +81,7 @@ def run(
         if stop % FRAME == 0:
             frame = slice(stop - FRAME, stop)
             learning = adapt and not now["bypassed"]
-            due = line_filter.learn(
-                period.filter, aligned[frame], period.mic[frame], learning
-            )
+            due = learn(period.filter, aligned[frame], period.mic[frame], learning)
     if now["filled"] < length:
         return done, due, False
     now["filled"] = 0
@@ -96,20 +100,18 @@ def _cancel(
     count = len(mic)
     linear, tones = period.linear[:count], period.tones[:count]
     aligned = newest - now["offset_samples"]
-    line_filter.subtract_echo(
-        state, history[aligned + 1 - len(state.weights) :], mic, error
-    )
+    subtract_echo(state, history[aligned + 1 - len(state.weights) :], mic, error)
     linalg.copy(linear, error)
     mend(period.guard, mic, linear, now["no_echo"])
-    tone.listen(period.disabler, history[newest:], mic, tones)
+    tone_disabler.listen(period.disabler, history[newest:], mic, tones)
     if now["suppress"]:
         early = history[newest - now["early_samples"] :]
-        signals = nlp.Signals(history[aligned:], early, mic, state.echo, linear, tones)
-        gain = line_filter.path_gain(state) if now["heard"] else 0.0
-        settled = line_filter.is_settled(state) or not adapt
-        nlp.suppress(period.suppressor, signals, gain, settled, out)
+        signals = gate.Signals(history[aligned:], early, mic, state.echo, linear, tones)
+        gain = path_gain(state) if now["heard"] else 0.0
+        settled = is_settled(state) or not adapt
+        gate.suppress(period.suppressor, signals, gain, settled, out)
     else:
         linalg.copy(out, linear)
     for n in range(count):
-        if tones[n] == tone.REVERSING:
+        if tones[n] == tone_disabler.REVERSING:
             out[n] = mic[n]

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from echocancel.limits import LINE_RATE_HZ
-from echocancel.line import bands, keypad
-from echocancel.line.bands import TICK, tick_decay
-from echocancel.line.comfort import TINY
+from echocancel.line.suppressor import bands, dtmf
+from echocancel.line.suppressor.bands import TICK, tick_decay
+from echocancel.line.suppressor.comfort import TINY
 from echocancel.numerics.arrays import Floats
 from echocancel.numerics.compile.jit import helper, inlined
 
@@ -112,7 +112,7 @@ def end_tick(
     if talker.band_excess > _BAND_EXCESS_TO_PROVE:
         level = max(level, over, min(peak, over / _BAND_SHARE))
 
-    keyed = peak > level and keypad.is_digit(error[-TICK - keypad.PAST_SAMPLES :])
+    keyed = peak > level and dtmf.is_digit(error[-TICK - dtmf.PAST_SAMPLES :])
     talker.digit_ticks = talker.digit_ticks + 1 if keyed else 0
 
     usual = _LASTING_RISE * talker.least_leak * talker.echo_peak

@@ -15,10 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echocancel.limits import LINE_RATE_HZ, MAX_TAPS
-from echocancel.line import bands, comfort, talker
-from echocancel.line.bands import TICK
-from echocancel.line.comfort import FRAME, TINY
-from echocancel.line.tone import NONE
+from echocancel.line.suppressor import bands, comfort, talker
+from echocancel.line.suppressor.bands import TICK
+from echocancel.line.suppressor.comfort import FRAME, TINY
+from echocancel.line.tone_disabler import NONE
 from echocancel.numerics.arrays import Floats
 from echocancel.numerics.compile.jit import inlined, kernel
 

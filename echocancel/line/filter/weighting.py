@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from echocancel.limits import LINE_RATE_HZ
-from echocancel.line.normal_equations import BLOCK
+from echocancel.line.filter.normal_equations import BLOCK
 from echocancel.numerics.arrays import Floats
 from echocancel.numerics.compile.jit import helper
 from echocancel.paper.criteria import power_weight, track_noise_power

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from echocancel.limits import LINE_RATE_HZ
-from echocancel.line.keypad import PAST_SAMPLES
+from echocancel.line.suppressor.dtmf import PAST_SAMPLES
 from echocancel.numerics import linalg
 from echocancel.numerics.arrays import Floats
 from echocancel.numerics.compile.jit import helper, inlined

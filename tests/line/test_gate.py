@@ -8,8 +8,8 @@ from echocancel.evaluation.css import composite_source, mean_dbm0, peak_dbm0
 from echocancel.evaluation.g711 import a_law, mu_law
 from echocancel.evaluation.paths import g168_path
 from echocancel.evaluation.samples import far_speech, near_speech
-from echocancel.line import nlp
-from echocancel.line.tone import NONE, PLAIN
+from echocancel.line.suppressor import gate
+from echocancel.line.tone_disabler import NONE, PLAIN
 
 SECONDS = 8
 LENGTH = SECONDS * RATE
@@ -28,14 +28,14 @@ def call(far, near, code=mu_law):
 
 def process(state, far, mic, linear, tone, gain=PATH @ PATH):
     out, echo = np.empty(len(mic)), mic - linear
-    signals = nlp.Signals(far, far, mic, echo, linear, tone)
-    nlp.suppress(state, signals, gain, True, out)
+    signals = gate.Signals(far, far, mic, echo, linear, tone)
+    gate.suppress(state, signals, gain, True, out)
     return out
 
 
 def suppress(far, mic, linear, strength=0.5, **path):
     tone = np.full(len(mic), NONE, np.uint8)
-    return process(nlp.new_suppressor(strength, 256), far, mic, linear, tone, **path)
+    return process(gate.new_suppressor(strength, 256), far, mic, linear, tone, **path)
 
 
 @pytest.mark.parametrize("code", [mu_law, a_law])
@@ -106,7 +106,7 @@ def test_strength_trades_echo_for_a_faint_talker():
 def test_a_tone_selects_the_linear_output():
     far, mic, linear = call(CSS, 0)
     tone = np.resize(np.repeat(np.uint8([NONE, PLAIN]), 1001), LENGTH)
-    out = process(nlp.new_suppressor(0.5, 256), far, mic, linear, tone)
+    out = process(gate.new_suppressor(0.5, 256), far, mic, linear, tone)
     assert np.array_equal(out[tone == PLAIN], linear[tone == PLAIN])
 
 
@@ -116,7 +116,7 @@ def test_cutting_into_blocks_changes_nothing():
     )
     cuts = np.sort(np.random.default_rng(0).integers(0, LENGTH, 3000))
     blocks = (np.split(x, cuts) for x in (*signals, np.zeros(LENGTH, np.uint8)))
-    state = nlp.new_suppressor(0.5, 256)
+    state = gate.new_suppressor(0.5, 256)
     parts = [process(state, *block) for block in zip(*blocks, strict=True)]
     assert np.array_equal(np.concatenate(parts), suppress(*signals))
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocancel.line.normal_equations import FRAME
+from echocancel.line.filter.normal_equations import FRAME
 from echocancel.numerics import linalg
 from echocancel.numerics.arrays import Floats
 from echocancel.numerics.compile.jit import helper

@@ -1,0 +1,1 @@
+"""The linear filter: JO-S-RRLS in the time domain."""

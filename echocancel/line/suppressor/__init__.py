@@ -1,0 +1,1 @@
+"""Line mode's residual echo suppressor: one gain, set at each sample from the past."""
