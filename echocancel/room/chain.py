@@ -146,44 +146,69 @@ class RoomChain(Chain):
             self._filter.end_replay()
 
     def _end_period(self, adapt: bool) -> None:
-        count, far_end = self._period_samples, self._far_end
-        energies = self._filter.take_energies()
+        """The slow decisions."""
+        error_share = self._measure()
+        self._track_delay(adapt)
+        self._track_drift(adapt)
+        lost = self._path_is_lost(error_share)
+        if adapt:
+            self._repair(lost)
+        self._take_stock(self._filter.path_changes)
+        self._choose_bypass()
+
+    def _measure(self) -> float:
+        """Returns the share of the mic's energy that the filter left in this period."""
+        count, energies = self._period_samples, self._filter.take_energies()
         error_share = float(energies[0] / energies[1])
         self._energies = energies + _ENERGY_DECAY * self._energies
         self._meter.update(
-            far_end.period(round(self._drift.offset_samples)),
+            self._far_end.period(round(self._drift.offset_samples)),
             self._mic_past.latest(count, self.latency_samples),
             self._out[:count],
             error_share,
         )
         self._tone.update(self._filter.far_powers, -10 * math.log10(error_share))
-        failing = self._energies[0] > _LOST_SHARE * self._energies[1]
+        return error_share
+
+    @property
+    def _failing(self) -> bool:
+        return bool(self._energies[0] > _LOST_SHARE * self._energies[1])
+
+    def _track_delay(self, adapt: bool) -> None:
         start_s = (self._drift.offset_samples - self._lookahead) / self._settings.rate
         self._tracker.earliest_samples = round(start_s * correlator.RATE_HZ)
         self._tracker.update(
-            self._far_down.process(far_end.period()),
-            self._mic_down.process(self._mic_past.latest(count)),
+            self._far_down.process(self._far_end.period()),
+            self._mic_down.process(self._mic_past.latest(self._period_samples)),
             self._meter.cancelling,
-            guess=adapt and failing and (self._filter.astray or not self._heard),
+            guess=adapt and self._failing and (self._filter.astray or not self._heard),
         )
+
+    def _track_drift(self, adapt: bool) -> None:
         timing = self._filter.take_timing(self._bank.radians)
         settled = self._peak_tap is not None and self._calm_since >= _PERIODS_TO_SETTLE
         self._drift.end_period(timing if settled and adapt else None)
         self._calm_since += 1
-        failed = failing or (self._filter.astray and error_share > _LOST_SHARE)
+
+    def _path_is_lost(self, error_share: float) -> bool:
+        astray = self._filter.astray
+        failed = self._failing or (astray and error_share > _LOST_SHARE)
         lost = self._filter.take_alarm() and failed
-        lost |= self._tracker.guessed and self._filter.astray
-        if adapt:
-            far_end.end_period()
-            widens = far_end.stereo and self._filter.channels == 1
-            if widens:
-                self._filter.add_side()
-            lost &= self._calm_since > _PERIODS_TO_SETTLE and not self._behind
-            if lost:
-                self._filter.count_change()
-            if self._place_window() or widens or lost:
-                self._start_over()
-        self._take_stock(self._filter.path_changes)
+        lost |= self._tracker.guessed and astray
+        return lost and self._calm_since > _PERIODS_TO_SETTLE and not self._behind
+
+    def _repair(self, lost: bool) -> None:
+        """Start over if the path is `lost`, the delay moved, or stereo began."""
+        self._far_end.end_period()
+        widens = self._far_end.stereo and self._filter.channels == 1
+        if widens:
+            self._filter.add_side()
+        if lost:
+            self._filter.count_change()
+        if self._place_window() or widens or lost:
+            self._start_over()
+
+    def _choose_bypass(self) -> None:
         # An echo that was there may be back at any moment, as when a mute ends.
         self._ever_heard |= self._heard
         suspected = self._calm_since < _PERIODS_TO_CONFIRM
