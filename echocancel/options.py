@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, Self
 from echocancel import limits
 from echocancel.errors import EchoCancelError, check_choice, check_integer, check_number
 
+_DRIFT_MS = 500  # over an hour of two clocks that are 100 ppm apart
+
 
 class Range(NamedTuple):
     kind: type[int | float]
@@ -115,8 +117,10 @@ class Options:
 
     @property
     def latest_echo_ms(self) -> float:
-        """How far the search for an echo goes: a delay set by hand extends it."""
-        return max(self.max_delay_ms, self.delay_ms or 0)
+        """How far an echo is followed: past a later `delay_ms` too, as it drifts."""
+        if self.delay_ms is None or self.delay_ms <= self.max_delay_ms:
+            return self.max_delay_ms
+        return min(self.delay_ms + _DRIFT_MS, limits.MAX_DELAY_MS)
 
     @property
     def fitting_rate(self) -> int:

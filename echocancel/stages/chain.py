@@ -64,7 +64,7 @@ class Chain(ABC):
             settings.max_delay_samples + period_samples + span_samples,
             _PERIODS_OF_ROOM * period_samples,
         )
-        self._tracker = DelayTracker()
+        self._tracker = DelayTracker(settings.max_delay_ms)
         self._guard = Guard(settings.rate)
         self._meter = ErleMeter()
         self._heard = self._no_echo = False

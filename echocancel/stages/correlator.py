@@ -5,6 +5,7 @@ no more say than any other frame. The lags are searched in parts, one a frame of
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from echocancel.numerics.compile.lanes import (
     total,
 )
 from echocancel.numerics.fft import Fourier
+from echocancel.stages.repeats import Repeats
 
 RATE_HZ = LINE_RATE_HZ
 HOP = 512
@@ -32,9 +34,10 @@ _SIZE = 2 * HOP
 _WINDOW = np.hanning(_SIZE + 1)[:-1]
 # Whitening a band that a telephone leaves empty would only add noise.
 _LOW_BIN, _HIGH_BIN = 250 * _SIZE // RATE_HZ, 3500 * _SIZE // RATE_HZ
-_REACH = math.ceil(DEFAULT_MAX_DELAY_MS * RATE_HZ / 1000 / HOP)  # parts on each side
-_PARTS = 2 * _REACH + 1
-FIRST_LAG = -_REACH * HOP - HOP // 2
+_EARLY_PARTS = 16  # before lag 0: a far end that comes up to a second late is told
+FIRST_LAG = -_EARLY_PARTS * HOP - HOP // 2
+_SPARE_SAMPLES = 448  # past the longest delay, where a room filter still reaches
+_RIVAL_CREST = 5.0  # chance gives about 4
 _MAX_DEVIATIONS = 4.0  # of a mic sample, in its frame's mean absolute deviations
 _LEAKAGE = 3e-3  # bins this far under a frame's peak are not whitened
 _QUIET = 0.01  # nor are those this far under the far end's usual level
@@ -42,16 +45,15 @@ _LEVEL_DECAY = 0.99
 _LOUDEST = 10.0  # the level of full-scale noise; more is not remembered
 
 
-def _lag_weights() -> Singles:
-    lags = FIRST_LAG + np.arange(_PARTS * HOP)
+@lru_cache(maxsize=4)
+def _lag_weights(last_lag: int) -> Singles:
+    """For whole parts, with no weight from `last_lag` on."""
+    lags = FIRST_LAG + np.arange(math.ceil((last_lag - FIRST_LAG) / HOP) * HOP)
     overlap = np.fft.irfft(abs(np.fft.rfft(_WINDOW, 2 * _SIZE)) ** 2)
     within_part = abs((lags + HOP // 2) % HOP - HOP // 2)
     # A repeating far end matches at several lags: prefer the first that is causal.
-    preference = np.where(lags < 0, 0.7, 1 - 0.15 * lags / lags[-1])
+    preference = np.where(lags < 0, 0.7, 1 - 0.15 * lags / lags[-1]) * (lags < last_lag)
     return (preference * overlap[0] / overlap[within_part]).astype(np.float32)
-
-
-_LAG_WEIGHTS = _lag_weights()
 
 
 class Peak(NamedTuple):
@@ -61,15 +63,25 @@ class Peak(NamedTuple):
 
 
 class Correlator:
-    def __init__(self) -> None:
+    def __init__(self, max_delay_ms: float) -> None:
+        self._weights = _lag_weights(
+            int(max_delay_ms * RATE_HZ / 1000) + _SPARE_SAMPLES
+        )
+        self._parts = parts = len(self._weights) // HOP
+        late_parts = parts - 1 - _EARLY_PARTS
         self._fourier = Fourier(_SIZE)
         self._samples = np.zeros((2, _SIZE))  # of the far end and of the mic
         self._filled = HOP
         self._spectra = self._fourier.new_spectra(2)
-        self._rings = self._fourier.new_spectra(2, _REACH + 1)  # whitened frames
-        self._cross = self._fourier.new_spectra(_PARTS)  # since the last search
-        self._frames = aligned_zeros((_PARTS, _SIZE), np.float32)
-        self._slow, self._quick = aligned_zeros((2, _PARTS * HOP), np.float32)
+        ring = max(_EARLY_PARTS, late_parts) + 1
+        self._rings = self._fourier.new_spectra(2, ring)  # whitened frames
+        self._cross = self._fourier.new_spectra(parts)  # since the last search
+        self._frames = aligned_zeros((parts, _SIZE), np.float32)
+        self._slow, self._quick = aligned_zeros((2, parts * HOP), np.float32)
+        self._slow_heights, self._quick_heights = np.zeros((2, parts), np.float32)
+        # Within a second, few sounds repeat, and the earliest match will do.
+        is_long = max_delay_ms > DEFAULT_MAX_DELAY_MS
+        self._repeats = Repeats(_EARLY_PARTS, late_parts) if is_long else None
         self._far_level = np.zeros(1)
         self._hops = self.hops_unsearched = 0
 
@@ -85,19 +97,23 @@ class Correlator:
                 activities.append(self._add_hop(correlate))
         return activities
 
-    def search(self) -> tuple[Peak, Peak]:
-        """The highest peaks over the long memory and over the short one."""
-        self._fourier.inverse(self._cross, self._frames, _PARTS)
+    def search(self, held_lag_samples: int) -> tuple[Peak, Peak]:
+        """The best peaks over the long memory and over the short one.
+
+        Where the far end repeats itself, they keep near `held_lag_samples`.
+        """
+        frames, weights = self._frames, self._weights
+        self._fourier.inverse(self._cross, frames, self._parts)
         self._cross.fill(0)
         hops, self.hops_unsearched = self.hops_unsearched, 0
-        slow, quick = (
-            Peak(*_find_peak(self._frames, _LAG_WEIGHTS, sums, forgetting**hops))
-            for sums, forgetting in (
-                (self._slow, FORGETTING),
-                (self._quick, _QUICK_FORGETTING),
-            )
-        )
-        return slow, quick
+        slow = self._slow, self._slow_heights
+        quick = self._quick, self._quick_heights
+        _add_lags(frames, weights, *slow, FORGETTING**hops)
+        _add_lags(frames, weights, *quick, _QUICK_FORGETTING**hops)
+        if self._repeats:
+            self._repeats.add_search(self._quick_heights)
+        held_part = (held_lag_samples - FIRST_LAG) // HOP
+        return self._best(*slow, held_part), self._best(*quick, held_part)
 
     def forget_all_but_lately(self) -> None:
         self._slow[:] = self._quick
@@ -109,17 +125,29 @@ class Correlator:
         at = lag_samples - FIRST_LAG
         near = slice(max(at - within_samples, 0), at + within_samples + 1)
         sums = self._quick if lately else self._slow
-        return float(abs(sums[near] * _LAG_WEIGHTS[near]).max())
+        return float(abs(sums[near] * self._weights[near]).max())
+
+    def _best(self, sums: Singles, heights: Singles, held_part: int) -> Peak:
+        highest = Peak(*_peak_in(sums, self._weights, int(heights.argmax())))
+        if self._repeats and highest.crest > _RIVAL_CREST:
+            for part in self._repeats.rivals(heights, held_part).tolist():
+                rival = Peak(*_peak_in(sums, self._weights, part))
+                if rival.crest > _RIVAL_CREST:
+                    return rival
+        return highest
 
     def _add_hop(self, correlate: bool) -> float:
         _cut(self._samples, _WINDOW, self._frames)
         self._fourier.forward(self._frames, self._spectra, 2)
-        parts = _PARTS if correlate else 0
+        parts = self._parts if correlate else 0
         self._filled, self._hops = HOP, self._hops + 1
         self.hops_unsearched += 1
-        return _add_frame(
+        activity = _add_frame(
             self._spectra, self._rings, self._cross[:parts], self._far_level, self._hops
         )
+        if self._repeats:
+            self._repeats.add_hop(activity, correlate)
+        return activity
 
 
 @pinned
@@ -163,12 +191,12 @@ def _add_frame(
     spectra: Singles, rings: Singles, cross: Singles, far_level: Floats, hop: int
 ) -> float:
     """Add a far and a mic spectrum. Returns the far end's activity, from 0 to 1."""
-    ring, usual = _REACH + 1, min(_LEVEL_DECAY * far_level[0], _LOUDEST)
+    ring, usual = rings.shape[1], min(_LEVEL_DECAY * far_level[0], _LOUDEST)
     mean, floor = _whiten(spectra[0], usual, rings[0, hop % ring])
     far_level[0] = max(mean, usual)
     _whiten(spectra[1], -1.0, rings[1, hop % ring])
     for index in range(len(cross)):
-        part, sums = index - _REACH, cross[index]
+        part, sums = index - _EARLY_PARTS, cross[index]
         x, y = (
             rings[0, (hop - max(part, 0)) % ring],
             rings[1, (hop + min(part, 0)) % ring],
@@ -182,12 +210,11 @@ def _add_frame(
 
 
 @pinned
-def _find_peak(
-    news: Singles, weights: Singles, sums: Singles, kept: float
-) -> tuple[int, float, float]:
-    """Fade `sums`, add the parts in `news`, and return the fields of their `Peak`."""
-    best, height = 0, 0.0
-    for part in range(_PARTS):
+def _add_lags(
+    news: Singles, weights: Singles, sums: Singles, heights: Singles, kept: float
+) -> None:
+    """Fade `sums`, add the parts in `news`, and note each part's highest peak."""
+    for part in range(len(heights)):
         tallest = splat(np.float32(0))
         for n in range(0, HOP, SINGLES):
             at, new = part * HOP + n, load(news, (part, (n - HOP // 2) % _SIZE))
@@ -195,11 +222,16 @@ def _find_peak(
             store(sums, at, value)
             tallest = larger(tallest, larger(value, 0 - value) * load(weights, at))
         store(news, (part, HOP), tallest)  # those lags are of no use
+        heights[part] = 0
         for lane in range(SINGLES):
-            if news[part, HOP + lane] > height:
-                best, height = part, news[part, HOP + lane]
-    peak, height, power = best * HOP, 0.0, 1e-9
-    for at in range(best * HOP, (best + 1) * HOP):
+            heights[part] = max(heights[part], news[part, HOP + lane])
+
+
+@pinned
+def _peak_in(sums: Singles, weights: Singles, part: int) -> tuple[int, float, float]:
+    """The fields of the `Peak` of one part."""
+    peak, height, power = part * HOP, 0.0, 1e-9
+    for at in range(part * HOP, (part + 1) * HOP):
         power += sums[at] ** 2
         if abs(sums[at]) * weights[at] > height:
             peak, height = at, abs(sums[at]) * weights[at]

@@ -5,8 +5,16 @@ peak that later audio renews: over the long memory at the very same lag, which f
 faint echo, or over the short one at about the same lag, which finds one that jitters.
 """
 
+from echocancel.limits import DEFAULT_MAX_DELAY_MS
 from echocancel.numerics.arrays import Floats
-from echocancel.stages.correlator import FIRST_LAG, FORGETTING, Correlator, Peak
+from echocancel.stages.correlator import (
+    FIRST_LAG,
+    FORGETTING,
+    HOP,
+    RATE_HZ,
+    Correlator,
+    Peak,
+)
 from echocancel.stats import EchoState
 
 _ACTIVE_VOTE = 0.3
@@ -36,7 +44,7 @@ def _is_strong(peak: Peak) -> bool:
 
 
 class DelayTracker:
-    def __init__(self) -> None:
+    def __init__(self, max_delay_ms: float) -> None:
         self.echo: EchoState = "searching"
         self.lag_samples: int | None = None
         """Of the strongest echo, at `correlator.RATE_HZ`; a guess until it is found."""
@@ -46,7 +54,10 @@ class DelayTracker:
         """Whether the last update took the lag from a single strong peak."""
         self.earliest_samples = FIRST_LAG
         """Where the filter's window starts. Echo that it cancels can be no earlier."""
-        self._correlator = Correlator()
+        self._correlator = Correlator(max_delay_ms)
+        # Until then, a late echo has had no chance to arrive.
+        late_s = max(max_delay_ms - DEFAULT_MAX_DELAY_MS, 0) / 1000
+        self._hops_to_wait = late_s * RATE_HZ / HOP
         self._hops_unconfirmed = self._renewals = self._voted_lag = 0
         self._slow = self._quick = Peak(0, 0.0, 0.0)
         self._votes = 0.0
@@ -68,7 +79,7 @@ class DelayTracker:
         if not due:
             return
         faded = self._slow.height * FORGETTING**correlator.hops_unsearched
-        slow, quick = correlator.search()
+        slow, quick = correlator.search(max(self.lag_samples or 0, 0))
         if not cancelling and self._has_jumped_to(quick):
             guess = True
         steady, voted = self._is_renewed(slow, faded), self._is_voted_for(quick)
@@ -93,7 +104,7 @@ class DelayTracker:
             ):
                 self._find(max(slow.lag_samples, 0))
             self._hops_unconfirmed = 0
-        elif self._hops_unconfirmed > (
+        elif self._hops_unconfirmed - self._hops_to_wait > (
             _HOPS_TO_GIVE_UP if self.echo == "searching" else _HOPS_TO_LOSE
         ):
             self.echo, self.heard = "none", False
