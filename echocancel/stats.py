@@ -45,5 +45,5 @@ class Stats:
     `reversing` one has bypassed the canceller."""
 
     long_echo: bool = False
-    """Line mode: the echo is plainly longer than `taps`, so the filter leaves much of
-    it. Use room mode for a loudspeaker, or more taps for a line."""
+    """The echo plainly outlasts the filter, which so leaves much of it. In room mode,
+    raise `tail_ms`. In line mode, raise `taps`, or use room mode for a loudspeaker."""

@@ -13,10 +13,12 @@ from echocancel.room.filter.state import LOGGED_FRAMES
 from echocancel.room.filter.steady_tone import SteadyTone
 from echocancel.room.filter.subband_filter import RoomFilter
 from echocancel.room.filterbank import HOP_MS, Block, Filterbank
+from echocancel.room.long_echo import LongEcho
 from echocancel.room.suppressor.gains import Suppressor
 from echocancel.stages import correlator
 from echocancel.stages.chain import PERIOD_MS, Chain, Settings
 from echocancel.stages.history import History
+from echocancel.stages.meter import variance
 from echocancel.stages.resample import Resampler
 from echocancel.stats import Stats
 
@@ -33,6 +35,8 @@ _SLOWEST_REPLAY, _FASTEST_REPLAY = 2, 12
 _REPLAY_CELLS = 125_000  # a new frame, about 0.3 ms
 _CELLS_A_SAMPLE = 6  # what a frame's transforms cost, in cells
 _LOST_SHARE = 0.75  # of the mic's energy: a filter that leaves more is worth little
+# The suppressor looks a second into the past. It is shown a later echo as a usual one.
+_SEEN_DELAY_MS, _USUAL_DELAY_MS = 1000, 300
 _TRACKER_REACH_SAMPLES = 6  # it ignores the top of the band, so a short filter will do
 
 
@@ -55,7 +59,7 @@ class RoomChain(Chain):
             Suppressor(bank.width, settings.strength) if settings.suppress else None
         )
         self._drift = DriftTracker(rate, bank.hop, _PERIOD_FRAMES, longest)
-        self._tone = SteadyTone()
+        self._tone, self._long_echo = SteadyTone(), LongEcho(taps)
         self._far_down, self._mic_down = (
             Resampler(rate, correlator.RATE_HZ, period, _TRACKER_REACH_SAMPLES)
             for _ in range(2)
@@ -67,6 +71,7 @@ class RoomChain(Chain):
         self._energies = np.zeros(2)
         self._peak_tap: int | None = None
         self._calm_since = 0  # periods
+        self._unseen_samples = 0  # of the delay, that are hidden from the suppressor
         # Frames yet to be replayed, and how many of the last ones are to be learned.
         self._behind = self._unlearned = self._replay_speed = 0
         self._place_window()
@@ -77,6 +82,7 @@ class RoomChain(Chain):
             self._shared_stats,
             drift_ppm=self._drift.drift * 1e6,
             rejected_impulses=self._filter.impulses,
+            long_echo=self._long_echo.found and self._heard,
         )
 
     @property
@@ -117,12 +123,14 @@ class RoomChain(Chain):
 
     def _analyse(self, ago_samples: int, offsets: Floats) -> Block:
         mic = self._mic_past.before(self._mic_past.end - ago_samples - self._lookahead)
-        return self._bank.analyse(mic, *self._far_end.until(ago_samples), offsets)
+        far = self._far_end.until(ago_samples)
+        return self._bank.analyse(mic, *far, offsets, self._unseen_samples)
 
     def _cancel_frames(self, first: int, stop: int, ago: int, learn: bool) -> None:
         """The period's frames `first` to `stop`, which ended `ago` samples ago."""
         block = self._analyse(ago, self._drift.offsets[first:stop])
         results, hop = self._filter.process(block, learn), self._bank.hop
+        self._long_echo.add(block.spectra, results)
         if self.suppressor:
             spectra = self.suppressor.process(block, results, self._heard)
         else:
@@ -161,13 +169,15 @@ class RoomChain(Chain):
         count, energies = self._period_samples, self._filter.take_energies()
         error_share = float(energies[0] / energies[1])
         self._energies = energies + _ENERGY_DECAY * self._energies
-        self._meter.update(
-            self._far_end.period(round(self._drift.offset_samples)),
-            self._mic_past.latest(count, self.latency_samples),
-            self._out[:count],
+        far_talked = self._meter.add_powers(
+            variance(self._far_end.period(round(self._drift.offset_samples))),
+            variance(self._mic_past.latest(count, self.latency_samples)),
+            variance(self._out[:count]),
             error_share,
         )
-        self._tone.update(self._filter.far_powers, -10 * math.log10(error_share))
+        depth_db = -10 * math.log10(error_share)
+        self._tone.update(self._filter.far_powers, depth_db)
+        self._long_echo.end_period(far_talked and not self._tone.steady, depth_db)
         return error_share
 
     @property
@@ -233,6 +243,8 @@ class RoomChain(Chain):
         self._drift.shift(frames * hop)
         self._filter.shift(frames)
         self._peak_tap = round(tap - frames)
+        late_ms = (lag_ms > _SEEN_DELAY_MS) * (lag_ms - _USUAL_DELAY_MS)
+        self._unseen_samples = int(late_ms * self._settings.rate / 1000)
         if by_hand:
             self._filter.reopen(self._peak_tap)
         return True

@@ -13,7 +13,7 @@ from echocancel.numerics.fft import Fourier, smooth_size
 HOP_MS = 4
 OVERLAP = 4
 MAX_FRAMES = 32  # in one call
-# A frame's spectra. NOW is the far end without the echo's delay. EVEN and ODD are what
+# A frame's spectra. NOW is the far end with little or no delay. EVEN and ODD are what
 # a speaker adds to MID in harmonics. SIDE is there in stereo only.
 MIC, NOW, EVEN, ODD, MID, SIDE = range(6)
 # Puts nearly all of the window's energy within the band that a hop can sample. The rest
@@ -51,7 +51,12 @@ class Filterbank:
         self._unfinished = np.zeros(self.size)
 
     def analyse(
-        self, mic: Floats, mid: Floats, side: Floats, late_samples: Floats
+        self,
+        mic: Floats,
+        mid: Floats,
+        side: Floats,
+        late_samples: Floats,
+        now_late_samples: int = 0,
     ) -> Block:
         """The signals' last frames, one for each far-end delay.
 
@@ -59,7 +64,16 @@ class Filterbank:
         """
         signals = SIDE + (len(side) > 0)
         rows = len(late_samples) * signals
-        _cut(mic, mid, side, self._analysis, late_samples, self._frames, self._silent)
+        _cut(
+            mic,
+            mid,
+            side,
+            self._analysis,
+            late_samples,
+            now_late_samples,
+            self._frames,
+            self._silent,
+        )
         self._fourier.forward(self._frames, self._spectra, rows)
         spectra = self._spectra[:rows].reshape(-1, signals, 2, self.width)
         _turn(spectra, late_samples, self._lane_radians)
@@ -93,6 +107,7 @@ def _cut(
     side: Floats,
     window: Floats,
     late_samples: Floats,
+    now_late_samples: int,
     out: Singles,
     silent: NDArray[np.bool_],
 ) -> None:
@@ -107,7 +122,8 @@ def _cut(
         silent[frame] = start == 0 or end == 0
         for signal in range(signals):
             source = mic if signal == MIC else side if signal == SIDE else mid
-            samples = source[len(source) - (back if signal <= NOW else late) :]
+            ago = late if signal > NOW else back + (signal == NOW) * now_late_samples
+            samples = source[len(source) - ago :]
             row = out[frame * signals + signal]
             for n in range(size):
                 x = samples[n]

@@ -20,10 +20,14 @@ class SteadyTone:
         self._shape: Singles | None = None
         self._periods = 0
 
+    @property
+    def steady(self) -> bool:
+        return self._periods >= _STEADY_PERIODS
+
     def update(self, far_powers: Singles, depth_db: float) -> None:
         """Take each band's power at the end of a period, and the filter's depth."""
         shape = far_powers / (far_powers.max() + 1e-30)
         shape /= np.sqrt(shape @ shape) + 1e-30
         steady = self._shape is not None and shape @ self._shape > _STEADY_COSINE
         self._shape, self._periods = shape, self._periods + 1 if steady else 0
-        self.learned = self._periods >= _STEADY_PERIODS and depth_db > _LEARNED_DB
+        self.learned = self.steady and depth_db > _LEARNED_DB
