@@ -6,7 +6,6 @@ no more say than any other frame. The lags are searched in parts, one a frame of
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +23,7 @@ from echocancel.numerics.compile.lanes import (
     total,
 )
 from echocancel.numerics.fft import Fourier
-from echocancel.stages.repeats import Repeats
+from echocancel.stages.repeats import Peak, Repeats
 
 RATE_HZ = LINE_RATE_HZ
 HOP = 512
@@ -37,7 +36,9 @@ _LOW_BIN, _HIGH_BIN = 250 * _SIZE // RATE_HZ, 3500 * _SIZE // RATE_HZ
 _EARLY_PARTS = 16  # before lag 0: a far end that comes up to a second late is told
 FIRST_LAG = -_EARLY_PARTS * HOP - HOP // 2
 _SPARE_SAMPLES = 448  # past the longest delay, where a room filter still reaches
-_RIVAL_CREST = 5.0  # chance gives about 4
+# A repeating far end matches at several lags. Within a second the first that is causal
+# will do; a longer search leaves the choice to `Repeats`.
+_EARLY_WEIGHT, _SHORT_SLOPE = 0.7, 0.15
 _MAX_DEVIATIONS = 4.0  # of a mic sample, in its frame's mean absolute deviations
 _LEAKAGE = 3e-3  # bins this far under a frame's peak are not whitened
 _QUIET = 0.01  # nor are those this far under the far end's usual level
@@ -46,27 +47,23 @@ _LOUDEST = 10.0  # the level of full-scale noise; more is not remembered
 
 
 @lru_cache(maxsize=4)
-def _lag_weights(last_lag: int) -> Singles:
-    """For whole parts, with no weight from `last_lag` on."""
+def _lag_weights(last_lag: int, slope: float) -> Singles:
+    """For whole parts, falling by `slope` towards `last_lag`, and none from there."""
     lags = FIRST_LAG + np.arange(math.ceil((last_lag - FIRST_LAG) / HOP) * HOP)
     overlap = np.fft.irfft(abs(np.fft.rfft(_WINDOW, 2 * _SIZE)) ** 2)
     within_part = abs((lags + HOP // 2) % HOP - HOP // 2)
-    # A repeating far end matches at several lags: prefer the first that is causal.
-    preference = np.where(lags < 0, 0.7, 1 - 0.15 * lags / lags[-1]) * (lags < last_lag)
+    preference = np.where(lags < 0, _EARLY_WEIGHT, 1 - slope * lags / lags[-1]) * (
+        lags < last_lag
+    )
     return (preference * overlap[0] / overlap[within_part]).astype(np.float32)
-
-
-class Peak(NamedTuple):
-    lag_samples: int
-    height: float
-    crest: float  # its height over the RMS of its own part
 
 
 class Correlator:
     def __init__(self, max_delay_ms: float) -> None:
-        self._weights = _lag_weights(
-            int(max_delay_ms * RATE_HZ / 1000) + _SPARE_SAMPLES
-        )
+        self.knows_repeats = is_long = max_delay_ms > DEFAULT_MAX_DELAY_MS
+        """Whether a peak far from the lag found is no exact repeat of it."""
+        last_lag = int(max_delay_ms * RATE_HZ / 1000) + _SPARE_SAMPLES
+        self._weights = _lag_weights(last_lag, 0 if is_long else _SHORT_SLOPE)
         self._parts = parts = len(self._weights) // HOP
         late_parts = parts - 1 - _EARLY_PARTS
         self._fourier = Fourier(_SIZE)
@@ -79,9 +76,7 @@ class Correlator:
         self._frames = aligned_zeros((parts, _SIZE), np.float32)
         self._slow, self._quick = aligned_zeros((2, parts * HOP), np.float32)
         self._slow_heights, self._quick_heights = np.zeros((2, parts), np.float32)
-        # Within a second, few sounds repeat, and the earliest match will do.
-        is_long = max_delay_ms > DEFAULT_MAX_DELAY_MS
-        self._repeats = Repeats(_EARLY_PARTS, late_parts) if is_long else None
+        self._repeats = Repeats(HOP, FIRST_LAG, last_lag) if is_long else None
         self._far_level = np.zeros(1)
         self._hops = self.hops_unsearched = 0
 
@@ -97,10 +92,10 @@ class Correlator:
                 activities.append(self._add_hop(correlate))
         return activities
 
-    def search(self, held_lag_samples: int) -> tuple[Peak, Peak]:
+    def search(self, found_samples: int | None) -> tuple[Peak, Peak]:
         """The best peaks over the long memory and over the short one.
 
-        Where the far end repeats itself, they keep near `held_lag_samples`.
+        Where the far end repeats itself, they keep near the lag last found.
         """
         frames, weights = self._frames, self._weights
         self._fourier.inverse(self._cross, frames, self._parts)
@@ -110,13 +105,14 @@ class Correlator:
         quick = self._quick, self._quick_heights
         _add_lags(frames, weights, *slow, FORGETTING**hops)
         _add_lags(frames, weights, *quick, _QUICK_FORGETTING**hops)
-        if self._repeats:
-            self._repeats.add_search(self._quick_heights)
-        held_part = (held_lag_samples - FIRST_LAG) // HOP
-        return self._best(*slow, held_part), self._best(*quick, held_part)
+        return self._best(*slow, found_samples), self._best(*quick, found_samples)
 
     def forget_all_but_lately(self) -> None:
         self._slow[:] = self._quick
+
+    def move(self, samples: int) -> None:
+        for sums in (self._slow, self._quick):
+            sums[:] = np.roll(sums, samples)
 
     def height_near(
         self, lag_samples: int, within_samples: int, lately: bool = False
@@ -127,14 +123,14 @@ class Correlator:
         sums = self._quick if lately else self._slow
         return float(abs(sums[near] * self._weights[near]).max())
 
-    def _best(self, sums: Singles, heights: Singles, held_part: int) -> Peak:
-        highest = Peak(*_peak_in(sums, self._weights, int(heights.argmax())))
-        if self._repeats and highest.crest > _RIVAL_CREST:
-            for part in self._repeats.rivals(heights, held_part).tolist():
-                rival = Peak(*_peak_in(sums, self._weights, part))
-                if rival.crest > _RIVAL_CREST:
-                    return rival
-        return highest
+    def _best(self, sums: Singles, heights: Singles, found_samples: int | None) -> Peak:
+        def peak_in(part: int) -> Peak:
+            return Peak(*_peak_in(sums, self._weights, part))
+
+        highest = peak_in(int(heights.argmax()))
+        if not self._repeats:
+            return highest
+        return self._repeats.choose(highest, heights, peak_in, found_samples)
 
     def _add_hop(self, correlate: bool) -> float:
         _cut(self._samples, _WINDOW, self._frames)
@@ -146,7 +142,7 @@ class Correlator:
             self._spectra, self._rings, self._cross[:parts], self._far_level, self._hops
         )
         if self._repeats:
-            self._repeats.add_hop(activity, correlate)
+            self._repeats.add_hop(self._samples[0, :HOP], float(self._far_level[0]))
         return activity
 
 

@@ -13,8 +13,8 @@ from echocancel.stages.correlator import (
     HOP,
     RATE_HZ,
     Correlator,
-    Peak,
 )
+from echocancel.stages.repeats import APART_SAMPLES, Peak
 from echocancel.stats import EchoState
 
 _ACTIVE_VOTE = 0.3
@@ -25,9 +25,12 @@ _RENEWALS_TO_TRUST = 2
 # A repeating far end goes on matching the mic's past for as long as the longest lag.
 _RENEWALS_TO_TURN_LATE = 12
 _LEAD_TO_MOVE = 1.5
+_LEAD_OVER_A_LIKENESS = 1.2  # a song's last bar matches nearly as well as its echo
+_UPDATES_TO_PROVE = 8  # a second of cancelling, which a mere likeness does not give
 _HOPS_TO_GIVE_UP = 50
 _HOPS_TO_LOSE = 150
 _HOPS_BETWEEN_SEARCHES = 8  # while the echo is being cancelled
+_CAUTION_A_SECOND = 0.04  # of a longer search, in which chance has higher crests
 
 _JITTER_SAMPLES = 64  # 8 ms
 _MIN_QUICK_CREST = 4.0
@@ -58,9 +61,12 @@ class DelayTracker:
         # Until then, a late echo has had no chance to arrive.
         late_s = max(max_delay_ms - DEFAULT_MAX_DELAY_MS, 0) / 1000
         self._hops_to_wait = late_s * RATE_HZ / HOP
+        self._caution = 1 + _CAUTION_A_SECOND * late_s
         self._hops_unconfirmed = self._renewals = self._voted_lag = 0
         self._slow = self._quick = Peak(0, 0.0, 0.0)
         self._votes = 0.0
+        self._updates_cancelled, self._is_proven = 0, False
+        self._found_samples: int | None = None  # the last lag that was no guess
 
     def update(
         self, far: Floats, mic: Floats, cancelling: bool, guess: bool = False
@@ -74,12 +80,14 @@ class DelayTracker:
         due = not proved or correlator.hops_unsearched + 2 >= _HOPS_BETWEEN_SEARCHES
         for activity in correlator.add(far, mic, correlate=due):
             self._hops_unconfirmed += activity > _ACTIVE_VOTE
+        self._updates_cancelled = self._updates_cancelled + 1 if proved else 0
+        self._is_proven |= self._updates_cancelled >= _UPDATES_TO_PROVE
         if proved:
             self._hops_unconfirmed = 0
         if not due:
             return
         faded = self._slow.height * FORGETTING**correlator.hops_unsearched
-        slow, quick = correlator.search(max(self.lag_samples or 0, 0))
+        slow, quick = correlator.search(self._found_samples)
         if not cancelling and self._has_jumped_to(quick):
             guess = True
         steady, voted = self._is_renewed(slow, faded), self._is_voted_for(quick)
@@ -109,10 +117,24 @@ class DelayTracker:
         ):
             self.echo, self.heard = "none", False
 
+    def move(self, samples: int) -> None:
+        """The echo is known to come that much later, and so does all its evidence."""
+        if self.lag_samples is not None:
+            self.lag_samples += samples
+        self._voted_lag += samples
+        self._slow, self._quick = (
+            peak._replace(lag_samples=peak.lag_samples + samples)
+            for peak in (self._slow, self._quick)
+        )
+        self._correlator.move(samples)
+
     def _find(self, lag_samples: int) -> None:
         self.lag_samples = lag_samples
         self.echo = "found" if lag_samples >= 0 else "far_late"
-        self.heard |= self.echo == "found"
+        if self.echo == "found":
+            moved = abs(lag_samples - (self._found_samples or 0))
+            self._is_proven &= moved <= APART_SAMPLES
+            self.heard, self._found_samples = True, lag_samples
 
     def _is_near(self, lag_samples: int) -> bool:
         own = self.lag_samples
@@ -135,12 +157,13 @@ class DelayTracker:
         self._slow = peak
         turns_late = self.echo == "found" and peak.lag_samples < 0
         needed = _RENEWALS_TO_TURN_LATE if turns_late else _RENEWALS_TO_TRUST
-        return peak.crest > _MIN_CREST and self._renewals >= needed
+        return peak.crest > self._caution * _MIN_CREST and self._renewals >= needed
 
     def _is_voted_for(self, peak: Peak) -> bool:
         renewed = peak.height > _QUICK_RENEWAL * self._quick.height
         self._quick, self._votes = peak, _VOTE_DECAY * self._votes
-        if not renewed or peak.crest <= _MIN_QUICK_CREST or peak.lag_samples < 0:
+        stands_out = peak.crest > self._caution * _MIN_QUICK_CREST
+        if not renewed or not stands_out or peak.lag_samples < 0:
             return False
         agrees = abs(peak.lag_samples - self._voted_lag) <= _JITTER_SAMPLES
         self._votes += 1 if agrees else -1
@@ -157,5 +180,8 @@ class DelayTracker:
             return False  # a steady tone matches at any lag
         # A filter that works has proved its lag, unless that has all but vanished.
         lead = _LEAD_TO_MOVE**3 if cancelling else _LEAD_TO_MOVE
+        is_apart = abs(peak.lag_samples - self.lag_samples) > APART_SAMPLES
+        if is_apart and self._correlator.knows_repeats and not self._is_proven:
+            lead = _LEAD_OVER_A_LIKENESS
         held = self._correlator.height_near(self.lag_samples, _SAME_PEAK_SAMPLES)
         return peak.height > lead * held

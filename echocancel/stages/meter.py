@@ -43,16 +43,13 @@ class ErleMeter:
         mean_db = sum(erles_db) / len(erles_db)
         return max(erles_db) > _CANCELLING_DB or mean_db > _HELPING_DB
 
-    def update(
-        self, far: Floats, mic: Floats, out: Floats, linear_share: float
-    ) -> None:
-        """`linear_share` is the power of the filter's own error over the mic's."""
-        self.add_powers(variance(far), variance(mic), variance(out), linear_share)
-
     def add_powers(
         self, far_power: float, mic_power: float, out_power: float, linear_share: float
     ) -> bool:
-        """`update`, from variances. Returns whether the far end talked."""
+        """Take a period's variances. Returns whether the far end talked.
+
+        `linear_share` is the power of the filter's own error over the mic's.
+        """
         # A peak past full scale is not remembered: it would hide all real sound.
         self._far_peak = max(far_power, min(_PEAK_DECAY * self._far_peak, 0.1), 1e-15)
         if far_power <= _ACTIVE_SHARE * self._far_peak:

@@ -1,53 +1,88 @@
 """Chooses among the lags at which a far end that repeats itself matches its echo.
 
 Within a search of several seconds, a looped prompt or a bar of music matches as well
-a repeat earlier or later as at the true lag. What sets the true lag apart is its
-record: whenever the far end made a sound, the mic answered at that lag.
+a repeat earlier or later as at the true lag, and no peak's height tells which is
+which. But an echo seldom moves far, and it first comes one delay after the far end
+starts.
 """
 
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
-from numpy.typing import NDArray
 
-from echocancel.numerics.arrays import Singles
+from echocancel.numerics.arrays import Floats, Singles
+from echocancel.stages.history import History
 
-_RIVAL_SHARE = 0.7  # of the highest peak; repeats differ by how the frames cut them
-_FORGETTING = 0.995  # a hop that is searched: 13 s, which outlasts a prompt's pauses
-_LEAST_SOUND = 2.0  # hops of it; fewer make no record
-_NEARNESS = 0.25  # what the part that holds the echo already has over a distant one
-_NEAR_PARTS = 16  # a second: half of that is left at this distance
+APART_SAMPLES = 2560  # 320 ms: a nearer peak is a reflection, and no repeat
+_RIVAL_SHARE = 0.5  # of the highest peak: repeats differ by how the frames cut them
+_RIVAL_CREST = 5.0  # chance gives about 4
+_QUIET_SHARE = 0.1  # of the far end's level: under it, the far end had not started
+_HOPS_TO_FIND = 16  # a second; a start that went unanswered for longer says nothing
+# Two lags are compared at 500 instants of the last 1.5 s, through a filter that is
+# just long enough to make up for a fraction of a sample.
+_AGES = np.arange(0, 12000, 24)[:, None] + np.arange(9)
+_MOST_DIFFERENCE = 0.05  # of the power; a song whose drums alone repeat has more
+
+
+class Peak(NamedTuple):
+    lag_samples: int
+    height: float
+    crest: float  # its height over the RMS of its own part
 
 
 class Repeats:
-    """Keeps a record for each part of the lags. The parts are a hop apart."""
+    """The lags come in parts, a hop long each."""
 
-    def __init__(self, early_parts: int, late_parts: int) -> None:
-        """Part `early_parts` is around lag 0."""
-        self._zero = early_parts
-        self._heard, self._sounded, self._answered = np.zeros(
-            (3, early_parts + 1 + late_parts)
-        )
+    def __init__(self, hop_samples: int, first_lag: int, last_lag: int) -> None:
+        self._hop_samples = hop_samples
+        hops = last_lag // hop_samples + _HOPS_TO_FIND
+        self._far_levels = deque([0.0], hops)  # newest first
+        self._far = History(last_lag - first_lag + int(_AGES.max()), last_lag)
 
-    def add_hop(self, far_activity: float, searched: bool) -> None:
-        heard, zero = self._heard, self._zero
-        heard[zero + 1 :] = heard[zero:-1]
-        heard[: zero + 1] = far_activity
-        if searched:
-            self._sounded += heard
+    def add_hop(self, far: Floats, far_level: float) -> None:
+        """`far_level` is its usual one, which rises at once and falls slowly."""
+        self._far.append(far)
+        self._far_levels.appendleft(far_level)
 
-    def add_search(self, heights: Singles) -> None:
-        """Take each part's highest peak, of the last two hops or so."""
-        self._answered += heights
-        self._answered *= _FORGETTING**2
-        self._sounded *= _FORGETTING**2
+    def choose(
+        self,
+        highest: Peak,
+        heights: Singles,
+        peak_in: Callable[[int], Peak],
+        found_samples: int | None,
+    ) -> Peak:
+        """`highest`, or a likelier repeat of it, given the height of each part."""
+        if highest.crest <= _RIVAL_CREST:
+            return highest
+        parts = np.flatnonzero(heights >= _RIVAL_SHARE * highest.height).tolist()
+        rivals = [highest]
+        for peak in sorted(map(peak_in, parts), key=lambda each: -each.height):
+            gap = min(abs(peak.lag_samples - rival.lag_samples) for rival in rivals)
+            if gap > APART_SAMPLES and peak.crest > _RIVAL_CREST:
+                rivals.append(peak)
+        causal = [rival for rival in rivals if rival.lag_samples >= 0]
+        likeliest = self._since_start() if found_samples is None else found_samples
+        for rival in sorted(causal, key=lambda each: abs(each.lag_samples - likeliest)):
+            if rival is highest or self._repeats(rival, highest):
+                return rival
+        return highest
 
-    def rivals(self, heights: Singles, held_part: int) -> NDArray[np.intp]:
-        """The parts with about the highest peak, the likeliest first.
+    def _since_start(self) -> int:
+        """Samples since the far end started, or 0 if that was long ago."""
+        quiet = _QUIET_SHARE * self._far_levels[0]
+        ages = (age for age, level in enumerate(self._far_levels) if level <= quiet)
+        return next(ages, 0) * self._hop_samples
 
-        Between equal records, the one nearest to `held_part` is likelier.
-        """
-        parts = np.flatnonzero(heights >= _RIVAL_SHARE * heights.max())
-        if len(parts) == 1:
-            return parts
-        records = self._answered[parts] / (self._sounded[parts] + _LEAST_SOUND)
-        nearness = _NEARNESS / (1 + abs(parts - held_part) / _NEAR_PARTS)
-        return parts[np.argsort(-records * (1 + nearness), kind="stable")]
+    def _repeats(self, *peaks: Peak) -> bool:
+        """Whether what the far end played at the later lag came again at the other."""
+        early, late = sorted(peak.lag_samples for peak in peaks)
+        far, start = self._far.before(self._far.end)[::-1], max(early, 0)
+        first, again = far[_AGES + start + late - early], far[_AGES + start]
+        # It was silent before it started, and that is no difference.
+        weights = abs(first).sum(axis=1)
+        wanted = weights * again[:, _AGES.shape[1] // 2]
+        first *= weights[:, None]
+        error = wanted - first @ np.linalg.lstsq(first, wanted, rcond=None)[0]
+        return bool(error @ error < _MOST_DIFFERENCE * (wanted @ wanted))

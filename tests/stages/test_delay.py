@@ -88,3 +88,59 @@ def test_an_echo_in_the_other_direction_does_not_stop_cancellation(rate):
     call = replace(call, far=far, near=near).with_path(0, call.paths[0])
     out = cancel(far=call.far, mic=call.mic, rate=rate, suppress=False)
     assert call.attenuation_db(out, 9, 9.5) > 15
+
+
+def late_call(rate, far, delay_ms):
+    noise = np.random.default_rng(0).normal(0, 1e-4, len(far))
+    return 0.4 * np.pad(far, (round(rate * delay_ms / 1000), 0))[: len(far)] + noise
+
+
+def looped_prompt(rate, seconds):
+    return np.resize(samples.far_speech(rate)[rate : round(2.3 * rate)], seconds * rate)
+
+
+@pytest.mark.parametrize(("old_ms", "new_ms"), [(5000, 4100), (1800, 2000), (90, 3000)])
+def test_a_late_echo_is_found_and_followed(rate, old_ms, new_ms):
+    far, canceller = samples.far_speech(rate), EchoCanceller(rate, max_delay_ms=5000)
+    for delay_ms, start_s, stop_s in (old_ms, 0, 8), (new_ms, 8, 12):
+        part = slice(start_s * rate, stop_s * rate)
+        mic = late_call(rate, far, delay_ms)[part]
+        out = canceller.process(far=far[part], mic=mic)
+        assert canceller.stats.delay_ms == pytest.approx(delay_ms, abs=0.2)
+        assert erle_db(mic=mic[-rate:], out=out[-rate:]) > 30
+
+
+def test_the_search_ends_at_max_delay_ms_unless_a_later_delay_is_set(rate):
+    far = samples.far_speech(rate)[: 8 * rate]
+    assert run(rate, far, late_call(rate, far, 600), max_delay_ms=300)[0].echo == "none"
+    assert run(rate, far, late_call(rate, far, 2500))[0].echo == "none"
+    stats, erle = run(rate, far, late_call(rate, far, 2500), delay_ms=2500)
+    assert (stats.echo, erle > 30) == ("found", True)
+
+
+def test_a_late_echo_is_waited_for(rate):
+    far = samples.far_speech(rate)[: 5 * rate]
+    assert run(rate, far, 0 * far, max_delay_ms=5000)[0].echo == "searching"
+
+
+@pytest.mark.parametrize("delay_ms", [160, 2464, 4300])
+def test_a_looped_prompt_is_matched_at_its_true_lag(rate, delay_ms):
+    far = looped_prompt(rate, 10)
+    mic = late_call(rate, far, delay_ms)
+    mic[7 * rate :] += samples.near_speech(rate)[: 3 * rate]
+    stats = run(rate, far, mic, max_delay_ms=5000)[0]
+    assert stats.delay_ms == pytest.approx(delay_ms, abs=0.2)
+
+
+def test_a_song_joined_midway_is_not_matched_by_its_drums(rate):
+    hit = np.random.default_rng(0).normal(0, 0.1, rate) * np.geomspace(1, 1e-3, rate)
+    far = np.resize(hit, 14 * rate) + samples.far_speech(rate)[: 14 * rate]
+    mic = late_call(rate, far, 3300)
+    stats, erle = run(rate, far[4 * rate :], mic[4 * rate :], max_delay_ms=5000)
+    assert (stats.delay_ms, erle > 30) == (pytest.approx(3300, abs=0.2), True)
+
+
+def test_a_long_search_finds_no_echo_of_a_looped_prompt_in_a_talker(rate):
+    talk = samples.near_speech(rate)[: 12 * rate]
+    stats = run(rate, looped_prompt(rate, 12), talk, max_delay_ms=5000)[0]
+    assert (stats.echo, stats.path_changes) == ("none", 0)
