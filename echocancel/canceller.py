@@ -13,7 +13,8 @@ from echocancel import limits
 from echocancel.audio_blocks.arrays import Audio, Inlet, are_usual, from_floats
 from echocancel.audio_blocks.encodings import Block, Bytes, Encoding, is_bytes
 from echocancel.errors import EchoCancelError
-from echocancel.far_queue import FarQueue, RateConverter
+from echocancel.far_queue import FarQueue
+from echocancel.far_queue.converter import RateConverter
 from echocancel.numerics.arrays import Floats
 from echocancel.options import DEFAULTS, Options, check_rate
 from echocancel.stages.chain import PERIOD_MS, Channel, Settings

@@ -147,3 +147,75 @@ def test_two_threads_lose_and_repeat_nothing():
         pulled.append(queue.pull(7))
     heard = np.concatenate([*pulled, queue.pull(len(far))])
     assert np.array_equal(heard[heard > 0], far)
+
+
+def live_call(clock, arrivals_s, far, said_at_s, stopped_at_s=None):
+    """Each block of mic, and the far end that it got, by the time it was recorded."""
+    queue, pulled = FarQueue(RATE), {}
+    events = [(at_s, "mic", block) for block, at_s in arrivals_s.items()]
+    events += [(said_at_s, "say", 0), (stopped_at_s or 99, "stop", 0)]
+    for clock.now_s, event, block in sorted(events):
+        if event == "mic":
+            pulled[block] = queue.pull(BLOCK), queue.resumed
+        else:
+            queue.push(far) if event == "say" else queue.flush()
+    return pulled
+
+
+def on_time(blocks):
+    return {block: (block + 1) * BLOCK / RATE for block in blocks}
+
+
+def wrong_blocks(pulled, played):
+    played = np.pad(played, (0, 10 * RATE)).reshape(-1, BLOCK)
+    return [block for block, (far, _) in pulled.items() if any(far != played[block])]
+
+
+@pytest.mark.parametrize("gap_blocks", [15, 80, 300])
+@pytest.mark.parametrize("said_at_s", [0.5, 1.13], ids=["before", "meanwhile"])
+def test_a_mic_that_leaves_silence_out_is_back_in_step(clock, said_at_s, gap_blocks):
+    far, back = numbered(8 * RATE), 100 + gap_blocks
+    blocks = [*range(100), *range(back, back + 50), *range(back + 70, back + 120)]
+    pulled = live_call(clock, on_time(blocks), far, said_at_s + 1e-6)
+    played = np.pad(far, (round(said_at_s * RATE), 0))
+    # The first gap could be a stall, until the next blocks show the usual pace.
+    assert set(wrong_blocks(pulled, played)) <= set(range(back, back + 4))
+    led_up = pulled[back + 70][1][-RATE // 5 :]
+    assert np.array_equal(led_up, played[: (back + 70) * BLOCK][-RATE // 5 :])
+
+
+@pytest.mark.parametrize("stall_s", [0.3, 0.9, 3])
+@pytest.mark.parametrize(
+    ("said_at_s", "stopped_at_s"),
+    [(0.5, None), (1.2, None), (0.5, 1.2)],
+    ids=["a reply runs", "a reply starts", "a reply is cut off"],
+)
+def test_a_burst_after_a_stall_gets_what_was_played(
+    clock, stall_s, said_at_s, stopped_at_s
+):
+    far, arrivals_s = numbered(8 * RATE), on_time(range(600))
+    arrivals_s |= {b: max(s, 1 + stall_s) for b, s in arrivals_s.items() if s > 1}
+    pulled = live_call(clock, arrivals_s, far, said_at_s + 1e-6, stopped_at_s)
+    played = np.pad(far, (round(said_at_s * RATE), 0))
+    if stopped_at_s:
+        played = played[: round(stopped_at_s * RATE)]
+    # A long gap that began in silence passes for one left out, until the burst.
+    misread = range(100, 111) if stall_s > 1 and said_at_s > 1 else ()
+    assert set(wrong_blocks(pulled, played)) <= set(misread)
+
+
+@pytest.mark.parametrize("speed", [0.2, 0.9, 50])
+def test_a_recording_is_in_step_at_any_speed_and_through_hitches(clock, speed):
+    far, rng = numbered(8 * RATE), np.random.default_rng(0)
+    waits_s = BLOCK / RATE / speed + 0.08 * (rng.random(600) < 0.05)
+    pulled = live_call(clock, dict(enumerate(np.cumsum(waits_s))), far, 0)
+    assert not wrong_blocks(pulled, far)
+
+
+def test_only_sound_after_a_stop_counts_as_resumed():
+    queue, resumed = FarQueue(RATE), []
+    for frames in 10, 10, 0, 0, 20, 0, None, 10:
+        queue.flush() if frames is None else queue.push(numbered(frames))
+        queue.pull(BLOCK)
+        resumed.append(queue.resumed is not None)
+    assert np.flatnonzero(resumed).tolist() == [4, 7]
