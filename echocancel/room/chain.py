@@ -12,8 +12,9 @@ from echocancel.room.filter.adaptation import ERROR
 from echocancel.room.filter.state import LOGGED_FRAMES
 from echocancel.room.filter.steady_tone import SteadyTone
 from echocancel.room.filter.subband_filter import RoomFilter
-from echocancel.room.filterbank import HOP_MS, Block, Filterbank
+from echocancel.room.filterbank import HOP_MS, MAX_FRAMES, Block, Filterbank
 from echocancel.room.long_echo import LongEcho
+from echocancel.room.moves import MoveFollower
 from echocancel.room.suppressor.gains import Suppressor
 from echocancel.stages import correlator
 from echocancel.stages.chain import PERIOD_MS, Chain, Settings
@@ -74,6 +75,7 @@ class RoomChain(Chain):
         self._unseen_samples = 0  # of the delay, that are hidden from the suppressor
         # Frames yet to be replayed, and how many of the last ones are to be learned.
         self._behind = self._unlearned = self._replay_speed = 0
+        self._moves: MoveFollower | None = None  # once the far end has resumed
         self._place_window()
 
     @property
@@ -90,15 +92,31 @@ class RoomChain(Chain):
         lag = self._drift.offset_samples - self._lookahead
         return self._bank.impulse_response(self._filter.weights, lag)
 
+    def resume(self, past: Floats) -> None:
+        """The far end goes on after a break, so the echo's delay may move.
+
+        `past` is what was played until now, if that is not what `process` was given.
+        """
+        for start in range(0, past.shape[-1], self._period_samples):
+            self._far_end.append(past[..., start : start + self._period_samples])
+        if past.size and not self._behind:
+            self._refill(self._mic_past.end % self._bank.hop)
+        if self._settings.delay_ms is None:
+            self._moves = self._moves or MoveFollower(self._bank, self._filter)
+            self._moves.expect(self._heard)
+
     def process(self, far: Floats, mic: Floats, adapt: bool) -> Floats:
         out, done = np.empty(len(mic)), 0
         while done < len(mic):
-            at = self._far.end % self._period_samples
-            count = min(self._period_samples - at, len(mic) - done)
+            at = self._mic_past.end % self._period_samples
+            step = self._moves.step_samples if self._moves else self._period_samples
+            count = min(step - at % step, len(mic) - done)
             self._far_end.append(far[..., done : done + count])
             self._cancel(mic[done : done + count], at, adapt)
             out[done : done + count] = self._out[at : at + count]
             done += count
+            if self._moves and (at + count) % step == 0:
+                self._follow_move(self._moves, adapt)
             if at + count == self._period_samples:
                 self._end_period(adapt)
         return out
@@ -153,6 +171,26 @@ class RoomChain(Chain):
         else:
             self._filter.end_replay()
 
+    def _follow_move(self, moves: MoveFollower, adapt: bool) -> None:
+        if not moves.look() or not adapt or self._behind:
+            return
+        offset, most = self._drift.offset_samples, self._drift.max_samples
+        far, mic = self._far_end.until(0)[0], self._mic_past.before(self._mic_past.end)
+        move = moves.find(far, mic, offset - self._lookahead, -offset, most - offset)
+        if move:
+            self._drift.shift(move)
+            self._tracker.move(round(move * correlator.RATE_HZ / self._settings.rate))
+            self._refill(0)
+            self._energies[:] = 0
+
+    def _refill(self, ago: int) -> None:
+        """Show the filter the far end's past as it now is, up to `ago` samples ago."""
+        for left in range(self._filter.taps, 0, -MAX_FRAMES):
+            offsets = np.full(min(left, MAX_FRAMES), self._drift.offset_samples)
+            later = (left - len(offsets)) * self._bank.hop
+            self._filter.replay(self._analyse(ago + later, offsets), learn=False)
+        self._filter.end_replay()
+
     def _end_period(self, adapt: bool) -> None:
         """The slow decisions."""
         error_share = self._measure()
@@ -162,6 +200,8 @@ class RoomChain(Chain):
         if adapt:
             self._repair(lost)
         self._take_stock(self._filter.path_changes)
+        if self._moves:
+            self._moves.end_period(self._heard, error_share)
         self._choose_bypass()
 
     def _measure(self) -> float:
@@ -213,6 +253,7 @@ class RoomChain(Chain):
         widens = self._far_end.stereo and self._filter.channels == 1
         if widens:
             self._filter.add_side()
+            self._forget_path()
         if lost:
             self._filter.count_change()
         if self._place_window() or widens or lost:
@@ -242,12 +283,17 @@ class RoomChain(Chain):
             self._filter.count_change()
         self._drift.shift(frames * hop)
         self._filter.shift(frames)
+        self._forget_path()
         self._peak_tap = round(tap - frames)
         late_ms = (lag_ms > _SEEN_DELAY_MS) * (lag_ms - _USUAL_DELAY_MS)
         self._unseen_samples = int(late_ms * self._settings.rate / 1000)
         if by_hand:
             self._filter.reopen(self._peak_tap)
         return True
+
+    def _forget_path(self) -> None:
+        if self._moves:
+            self._moves.forget()
 
     def _start_over(self) -> None:
         """Learn as a fresh filter would have, had it been there when trouble began."""

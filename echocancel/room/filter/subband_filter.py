@@ -16,6 +16,7 @@ from echocancel.room.filter.forgetting import (
 )
 from echocancel.room.filter.rls import BANDS
 from echocancel.room.filter.state import (
+    AGREEMENT,
     DISTORTION_TAPS,
     ERROR_PHASE,
     FAR_PEAK,
@@ -46,6 +47,15 @@ class Timing(NamedTuple):
     variance: float  # of `slip`
 
 
+class Lesson(NamedTuple):
+    """What a filter had learned, to go back to."""
+
+    w: Singles
+    level: float
+    agilities: Floats
+    hurried_reviews: float
+
+
 class RoomFilter:
     """Takes the blocks of `Filterbank.analyse`, in two streams.
 
@@ -69,8 +79,11 @@ class RoomFilter:
     @property
     def weights(self) -> NDArray[Any]:
         """[tap, band]: the gain from each past frame of a mono far end to the echo."""
-        w = self._state.w[:, FIRST_TAP :: self.channels].swapaxes(0, 1)
         level = float(self._now["usual_level" if self.astray else "level"])
+        return self.weights_of(self._state.w, level)
+
+    def weights_of(self, w: Singles, level: float) -> NDArray[Any]:
+        w = w[:, FIRST_TAP :: self.channels].swapaxes(0, 1)
         gains = level * (w[..., :BANDS] - 1j * w[..., BANDS:])
         return gains.reshape(self.taps, -1)[:, : self._bands]
 
@@ -78,6 +91,11 @@ class RoomFilter:
     def far_powers(self) -> Singles:
         """Of each band, over the last few frames."""
         return self._state.bands[:, FAR_POWER].ravel()
+
+    @property
+    def frames(self) -> int:
+        """That were put out."""
+        return int(self._now["frames"])
 
     @property
     def impulses(self) -> int:
@@ -139,6 +157,27 @@ class RoomFilter:
                 own[:, target : target + kept] = spare
         self._replayed.fill(0)
 
+    def lesson(self) -> Lesson:
+        state, now = self._state, self._now
+        return Lesson(
+            state.w.copy(),
+            float(now["usual_level"]),
+            state.groups["agility"].copy(),
+            float(now["hurried_reviews"]),
+        )
+
+    def go_back_to(self, lesson: Lesson) -> None:
+        """Unlearn what came after it, which was the same echo at another delay."""
+        state, review, now = self._state, self._review, self._now
+        state.w[:] = review.reviewed[:] = lesson.w
+        state.groups["agility"] = lesson.agilities
+        now["level"] = now["usual_level"] = lesson.level
+        now["hurried_reviews"] = lesson.hurried_reviews
+        now["level_score"] = now["alarm"] = 0
+        self._alarmed = False
+        for array in (state.trend, review.recent, state.bands[:, AGREEMENT:]):
+            array.fill(0)
+
     def add_side(self) -> None:
         """Go from mono to stereo. The filter must then be reopened."""
         old, live = self._state, self._live
@@ -187,11 +226,14 @@ class RoomFilter:
         alarmed, self._alarmed = self._alarmed, False
         return alarmed
 
+    @property
+    def energies(self) -> tuple[float, float]:
+        """Of the error and of the mic, since they were last taken."""
+        return float(self._now["error_sum"]), float(self._now["mic_sum"])
+
     def take_energies(self) -> Floats:
-        """Of the error and of the mic, since the last call."""
-        now = self._now
-        energies = np.array([now["error_sum"], now["mic_sum"]]) + TINY_POWER
-        now["error_sum"] = now["mic_sum"] = 0
+        energies = np.array(self.energies) + TINY_POWER
+        self._now["error_sum"] = self._now["mic_sum"] = 0
         return energies
 
     def _allocate(self, channels: int) -> None:
