@@ -17,6 +17,10 @@ def echo_path(delay_ms=5):
     return np.pad(0.3 * g168_path(2), (delay_ms * RATE // 1000, 0))
 
 
+def delayed(signal, seconds):
+    return np.pad(signal, (round(seconds * RATE), 0))[: len(signal)]
+
+
 @cache
 def call(seconds=6, delay_ms=5):
     """Far-end speech, and a mic with its echo over faint noise."""

@@ -10,6 +10,7 @@ from echocancel.cli import options, printable, tell
 from echocancel.cli.progress import Progress
 from echocancel.errors import EchoCancelError
 from echocancel.files.formats.headerless import raw_format
+from echocancel.options import Options
 
 if TYPE_CHECKING:
     from echocancel.files.pair import Pair
@@ -86,7 +87,7 @@ def run(args: argparse.Namespace) -> int:
             outcome = process_pair(
                 pair,
                 args.out,
-                options.canceller_options(args),
+                Options.of(options.canceller_options(args)),
                 on_block,
                 progress.update,
             )

@@ -9,6 +9,7 @@ from echocancel.files.align.plan import Alignment, echo_direction, find_alignmen
 from echocancel.files.align.scan import scanned
 from echocancel.files.formats.headerless import RawFormat
 from echocancel.files.formats.reader import AudioReader
+from echocancel.options import DEFAULTS, Options
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Pair:
     mic_channel: int | None = None
 
 
-def assign_channels(pair: Pair) -> Pair:
+def assign_channels(pair: Pair, options: Options) -> Pair:
     """If both sides are in one file, settle which channel is which."""
     with AudioReader(pair.mic, pair.raw) as call, AudioReader(pair.far, pair.raw):
         channels = call.channels if pair.far.samefile(pair.mic) else 1
@@ -36,18 +37,18 @@ def assign_channels(pair: Pair) -> Pair:
         )
     if mic:
         return replace(pair, far_channel=1 if mic == 2 else 2)
-    far = far or _find_far_channel(pair)
+    far = far or _find_far_channel(pair, options)
     return replace(pair, far_channel=far, mic_channel=1 if far == 2 else 2)
 
 
-def _find_far_channel(pair: Pair) -> int:
+def _find_far_channel(pair: Pair, options: Options) -> int:
     with (
         AudioReader(pair.mic, pair.raw, 1) as left,
         AudioReader(pair.mic, pair.raw, 2) as right,
         scanned(left) as first,
         scanned(right) as second,
     ):
-        direction = echo_direction(first, second)
+        direction = echo_direction(first, second, options)
     if not direction:
         raise EchoCancelError(
             f"cannot tell which channel of {pair.mic} is the far end: they are "
@@ -58,7 +59,7 @@ def _find_far_channel(pair: Pair) -> int:
 
 
 def line_up(
-    pair: Pair, mode: str = "room", on_progress: OnProgress = lambda *_: None
+    pair: Pair, options: Options = DEFAULTS, on_progress: OnProgress = lambda *_: None
 ) -> Alignment:
     with (
         AudioReader(pair.far, pair.raw, pair.far_channel) as far_file,
@@ -66,4 +67,4 @@ def line_up(
         scanned(far_file) as far,
         scanned(mic_file) as mic,
     ):
-        return find_alignment(far, mic, mic_file.rate, mode, on_progress)
+        return find_alignment(far, mic, mic_file.rate, options, on_progress)

@@ -1,6 +1,6 @@
 """Runs a pair of files through the canceller, a quarter second at a time."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,9 +15,11 @@ from echocancel.files.align.plan import Alignment
 from echocancel.files.formats.levels import MeteredReader, present
 from echocancel.files.formats.reader import AudioReader, padded
 from echocancel.files.formats.writer import check_target, write_like
+from echocancel.files.lost_echo import LostEcho
 from echocancel.files.pair import Pair, assign_channels, line_up
 from echocancel.files.timeline import STEPS_A_SECOND, Timeline
 from echocancel.numerics.arrays import Floats
+from echocancel.options import Options
 from echocancel.stats import Stats
 
 
@@ -40,6 +42,7 @@ class Outcome:
     channels: int
     seconds: float
     mode: str
+    options: Options
     alignment: Alignment
     stats: Stats
     echo_path: Floats
@@ -61,6 +64,7 @@ class Outcome:
             "mode": self.mode,
             "erle_db": timeline.erle_db,
             "median_erle_db": timeline.median_erle_db,
+            "erle_counts_noise": self.options.denoise,
             "echo": stats.echo,
             "delay_ms": stats.delay_ms,
             "offset_s": self.alignment.offset_s,
@@ -80,22 +84,22 @@ class Outcome:
 def process_pair(
     pair: Pair,
     out: Path,
-    options: Mapping[str, Any],
+    options: Options,
     on_block: Callable[[Block], object] = lambda _: None,
     on_lining_up: OnProgress = lambda *_: None,
 ) -> Outcome:
-    """Write the mic without its echo to `out`. `options` are `EchoCanceller`'s."""
+    """Write the mic without its echo to `out`."""
     check_target(out, [pair.far, pair.mic])
-    pair = assign_channels(pair)
+    pair = assign_channels(pair, options)
     timeline = Timeline()
     with (
         MeteredReader(pair.mic, pair.raw, pair.mic_channel) as mic,
         write_like(mic, out) as writer,
     ):
-        canceller = EchoCanceller(mic.rate, **options)
-        found = line_up(pair, canceller.mode, on_lining_up)
-        is_fixed = options.get("delay_ms") is not None
-        alignment = Alignment() if is_fixed else found
+        canceller = EchoCanceller(mic.rate, **options.keywords)
+        found = line_up(pair, options, on_lining_up)
+        alignment = found if options.delay_ms is None else Alignment()
+        lost = LostEcho(found.unmatched_s, mic.rate, options)
         patcher = MicPatcher(mic.rate, alignment)
         with AlignedFar(pair, mic.rate, alignment) as far:
             for played, heard, cleaned in _cancel_blocks(canceller, far, mic, patcher):
@@ -103,13 +107,16 @@ def process_pair(
                 mixed = present(played).reshape(len(played), -1).mean(axis=1)
                 signals = mixed, present(heard), writer.write(cleaned)
                 timeline.add(*signals, canceller.stats)
+                lost.add(played, present(heard))
                 on_block(Block(*signals, mic.rate, start, mic.frames))
     messages = [
         *warnings.of_file("far end", far.reader),
         *warnings.of_file("mic", mic),
     ]
     if not (far.reader.is_silent or mic.is_silent):
-        messages += warnings.of_pair(timeline, found, is_fixed)
+        messages += warnings.of_pair(
+            timeline, found, lost.spans_s(timeline), options, canceller.mode
+        )
     return Outcome(
         pair=pair,
         out=out,
@@ -117,6 +124,7 @@ def process_pair(
         channels=mic.channels,
         seconds=writer.frames / mic.rate,
         mode=canceller.mode,
+        options=options,
         alignment=alignment,
         stats=canceller.stats,
         echo_path=canceller.echo_path,

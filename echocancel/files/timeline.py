@@ -13,7 +13,7 @@ STEPS_A_SECOND = 4
 _ROW = np.dtype(
     [(name, "f4") for name in ("far", "mic", "out", "delay_ms", "impulses", "changes")]
 )
-PLAYING_SHARE = 0.01  # of the far end's loud power
+_PLAYING_SHARE = 0.01  # of the far end's loud power
 SILENT_POWER = 1e-8
 _LONG_ECHO_SHARE = 0.05  # of the run
 
@@ -54,7 +54,7 @@ class Timeline:
 
     @property
     def has_long_echo(self) -> bool:
-        """Whether it outlasted line mode's taps for more than a passing moment."""
+        """Whether it outlasted the filter for more than a passing moment."""
         return self._long_echo_steps > _LONG_ECHO_SHARE * self.rows["far"].size
 
     @property
@@ -73,7 +73,7 @@ class Timeline:
         )
         lags = np.rint(np.nan_to_num(rows["delay_ms"]) * STEPS_A_SECOND / 1000)
         played = far[np.maximum(np.arange(len(far)) - lags.astype(int), 0)]
-        is_due = played > max(PLAYING_SHARE * loud, SILENT_POWER)
+        is_due = played > max(_PLAYING_SHARE * loud, SILENT_POWER)
         erle_db = ratio_db(rows["mic"].astype(float), rows["out"].astype(float))
         return np.where(is_due, erle_db, np.nan)
 

@@ -1,32 +1,45 @@
 import numpy as np
 import pytest
 import soxr
-from recordings import RATE, call, save
+from recordings import RATE, call, delayed, save
 
 from echocancel.evaluation import samples
 from echocancel.files.pair import Pair, line_up
+from echocancel.options import Options
 
 
 @pytest.fixture
 def align(tmp_path):
-    def align(far, mic, mode="room"):
+    def align(far, mic, mode="room", **options):
         paths = save(tmp_path / "far.wav", far), save(tmp_path / "mic.wav", mic)
-        return line_up(Pair(*paths), mode)
+        return line_up(Pair(*paths), Options(mode=mode, **options))
 
     return align
 
 
 def is_left_alone(found):
-    return not (found.moves_far or found.lead_s or found.lost_s)
-
-
-def delayed(signal, seconds):
-    return np.pad(signal, (round(seconds * RATE), 0))[: len(signal)]
+    return not (found.moves_far or found.lead_s or found.unfollowed or found.muted_s)
 
 
 @pytest.mark.parametrize("delay_ms", [0, 400, 1000])
 def test_a_lag_within_reach_is_left_alone(align, delay_ms):
     assert is_left_alone(align(*call(6, delay_ms)))
+
+
+@pytest.mark.parametrize(("max_delay_ms", "offset_s"), [(5000, 0), (2000, 2.98)])
+def test_the_reach_is_the_cancellers(align, max_delay_ms, offset_s):
+    far = call(10)[0]
+    found = align(far, 0.3 * delayed(far, 3), max_delay_ms=max_delay_ms)
+    assert found.offset_s == offset_s
+
+
+@pytest.mark.parametrize(("jitter", "gain"), [(1, 1), (0, 0.4)])
+def test_a_slip_after_a_pause_is_placed_though_the_device_wavers(align, jitter, gain):
+    far = np.diff(np.insert(call(9)[0], 4 * RATE, np.zeros(RATE)))
+    mic, at = 0.3 * delayed(far, 0.05), round(5.4 * RATE)
+    mic[5 * RATE : at + 400] = gain * np.roll(mic, 2 * jitter)[5 * RATE : at + 400]
+    (slip,) = align(np.insert(far, at, np.zeros(2 * RATE)), mic).slips
+    assert slip.at_s == pytest.approx(5.45, abs=0.02)
 
 
 @pytest.mark.parametrize("period_s", [0.064, 0.4, 3, 7])
@@ -81,7 +94,8 @@ def test_a_faint_echo_under_a_talker(align):
     mic = 0.25 * mic[3 * RATE :] + np.resize(samples.near_speech(RATE), 21 * RATE)
     found = align(far, mic)
     assert found.offset_s == pytest.approx(-3.014, abs=0.002)
-    assert not (found.slips or found.lost_s)
+    assert not found.slips
+    assert all(stop - start < 5 for start, stop in found.unmatched_s)
 
 
 def test_jitter_and_a_new_path_are_no_slips(align):

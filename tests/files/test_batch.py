@@ -175,7 +175,7 @@ def test_mistakes_are_refused_before_any_work(calls, tmp_path, capsys):
     (tmp_path / "empty").mkdir()
     assert "NAME_mic.wav" in refusal(capsys, "batch", tmp_path / "empty", "-o", out)
     for options in ({"taps": 1}, {"tap": 64}, {"raw_rate": 1, "raw_encoding": "alaw"}):
-        with pytest.raises(EchoCancelError, match="must be"):
+        with pytest.raises(EchoCancelError, match=r"must be|not an option"):
             process_folder(calls, out, **options)
     assert not out.exists()
     out.mkdir()

@@ -131,7 +131,7 @@ def test_ambiguous_call_names_the_flag(tmp_path, capsys, channels, flag):
             lambda far, mic: (np.clip(far, -0.2, 0.2), mic),
             "far end (far.wav) is clipped",
         ),
-        (lambda far, mic: (far, samples.near_speech(RATE)), "no echo"),
+        (lambda far, mic: (far, samples.near_speech(RATE)), "raise --max-delay-ms"),
         (lambda far, mic: (far, np.append(mic, [np.nan, np.inf])), "2 NaN or infinite"),
     ],
 )

@@ -6,6 +6,7 @@ from recordings import RATE, call, process, run, save_pair
 
 import echocancel
 from echocancel.evaluation import samples
+from echocancel.files.align.follower import find_matches
 
 DEEP_DB = 28
 
@@ -138,6 +139,25 @@ def test_an_echo_that_is_lost_is_warned_of(cancel):
     assert "lost while the far end plays" in warning
     words = warning.partition("from ")[2].split()
     assert [float(words[0]), float(words[2])] == pytest.approx([5, 15], abs=1)
+
+
+def test_an_echo_that_is_removed_is_not_lost(cancel, monkeypatch):
+    def early_matches(*arguments):
+        return find_matches(*arguments)[:6]
+
+    monkeypatch.setattr("echocancel.files.align.plan.find_matches", early_matches)
+    results = cancel(*call(14))
+    assert results["removed_db"] > DEEP_DB
+    assert not results["warnings"]
+
+
+def test_removed_noise_does_not_hide_a_lost_echo(cancel):
+    far, mic = call(14)
+    noise = np.random.default_rng(0).normal(0, 0.003, len(mic))
+    echo = mic * (np.arange(len(mic)) < 4 * RATE)
+    results = cancel(far, echo, "--denoise", near=noise)
+    assert results["erle_counts_noise"]
+    assert "lost while the far end plays" in results["warnings"][0]
 
 
 def test_a_far_end_that_falls_silent_loses_nothing(cancel):

@@ -24,7 +24,7 @@ class AlignedFar:
 
     def __init__(self, pair: Pair, rate: int, alignment: Alignment) -> None:
         self._pair, self._rate, self._drift = pair, rate, alignment.drift
-        self._slips = deque(alignment.slips)
+        self._slips, self._muted_s = deque(alignment.slips), deque(alignment.muted_s)
         self._offset = float(round(alignment.offset_s * rate))
         self._position = self._silent_until = 0
         self._file = ExitStack()
@@ -45,6 +45,12 @@ class AlignedFar:
                 slip = self._slips.popleft()
                 self._offset += slip.by_s * self._rate
                 self._silent_until = cut + round(slip.gap_s * self._rate)
+        while self._muted_s:
+            first, end = (round(s * self._rate) - start for s in self._muted_s[0])
+            block[max(first, 0) : max(end, 0)] = 0
+            if end > frames:
+                break
+            self._muted_s.popleft()
         return block
 
     def __enter__(self) -> Self:

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocancel import limits
 from echocancel.files.align.scan import (
     AS_GOOD,
     PATH_SAMPLES,
@@ -24,10 +23,9 @@ from echocancel.files.align.scan import (
 )
 
 STEP = RATE_HZ // 2
-MAX_LAG = limits.DEFAULT_MAX_DELAY_MS * RATE_HZ // 1000
 MIN_SLIP = 15 * RATE_HZ // 1000  # less is jitter or movement, which a canceller follows
 MAX_DRIFT = 1e-3
-_WINDOW = 2 * STEP
+WINDOW = 2 * STEP
 _NEAR = 10_000  # to each side; with the window, it fills an FFT of 2^15
 _AFTER_STALL = 5 * RATE_HZ  # of the far track, searched for its next turn
 _PAUSE_SHARE = 1e-3  # of the far end's power when it was last heard
@@ -58,9 +56,17 @@ class Match(NamedTuple):
     def time(self) -> float:
         return (self.start + self.stop) / 2
 
+    @property
+    def middle_window(self) -> int:
+        """Where a window of the usual length starts, to lie in its middle."""
+        return (self.start + self.stop - WINDOW) // 2
 
-def find_matches(far: Scan, mic: Scan, on_progress: OnProgress) -> list[Match]:
-    return _Follower(far, mic).run(on_progress)
+
+def find_matches(
+    far: Scan, mic: Scan, max_lag: int, on_progress: OnProgress
+) -> list[Match]:
+    """Of lags that match equally well, one from 0 to `max_lag` is preferred."""
+    return _Follower(far, mic, max_lag).run(on_progress)
 
 
 class _Path:
@@ -95,8 +101,8 @@ class _Path:
 
 
 class _Follower:
-    def __init__(self, far: Scan, mic: Scan) -> None:
-        self._far, self._mic = far, mic
+    def __init__(self, far: Scan, mic: Scan, max_lag: int) -> None:
+        self._far, self._mic, self._max_lag = far, mic, max_lag
         self._path = _Path()
         self._found: dict[int, Match] = {}  # by step
         self._slopes: deque[float] = deque(maxlen=_SLOPES_KEPT)
@@ -152,24 +158,25 @@ class _Follower:
 
     def _look(self, step: int, last: Match | None) -> Match | None:
         start = step * STEP
-        sound = self._path.gather(self._heard(start, _WINDOW))
+        sound = self._path.gather(self._heard(start, WINDOW))
         due = self._due(last, start + STEP)
-        peak = find_peak(self._far, sound, start, _around(due, _NEAR), due)
+        reach = _NEAR if last else max(_NEAR, self._max_lag)
+        peak = find_peak(self._far, sound, start, _around(due, reach), due)
         if not peak and last and abs(start - last.start) > STEP:
             way = 1 if start > last.start else -1
             due = start - self._stall(last, way)
             lags = _around(due - way * (_AFTER_STALL // 2 - _NEAR), _AFTER_STALL // 2)
             peak = find_peak(self._far, sound, start, lags, due)
-        return self._match(start, _WINDOW, peak) if peak else None
+        return self._match(start, WINDOW, peak) if peak else None
 
     def _stall(self, last: Match, way: int) -> int:
         """Where the far end next plays, after or before it was last heard."""
         at = round(last.time - last.lag) - STEP
-        quiet = _PAUSE_SHARE * self._far.power(at, _WINDOW)
-        for _ in range(_WIDE_PART // _WINDOW):
-            if self._far.power(at + way * _WINDOW, _WINDOW) > quiet:
+        quiet = _PAUSE_SHARE * self._far.power(at, WINDOW)
+        for _ in range(_WIDE_PART // WINDOW):
+            if self._far.power(at + way * WINDOW, WINDOW) > quiet:
                 break
-            at += way * _WINDOW
+            at += way * WINDOW
         return at
 
     def _look_widely(
@@ -177,7 +184,7 @@ class _Follower:
     ) -> Match | None:
         """A longer window, which also finds an echo too faint for a short one."""
         count = min((lost + 1) * STEP, _WIDE_WINDOW)
-        start = step * STEP + _WINDOW - count
+        start = step * STEP + WINDOW - count
         due = self._due(last, start + count / 2)
         reach = min(_REACH_A_SQUARED_STEP * lost**2, _WIDE_REACH)
         parts = (_WIDE_REACH if is_final else reach) // _WIDE_PART
@@ -215,7 +222,7 @@ class _Follower:
 
     def _due(self, last: Match | None, time: float) -> int:
         if not last:  # any lag within a canceller's reach is nearer than any outside
-            return MAX_LAG // 2
+            return self._max_lag // 2
         return round(last.lag + self._drift * (time - last.time))
 
     def _agree(self, one: Match, other: Match) -> bool:

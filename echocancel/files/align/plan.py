@@ -7,31 +7,30 @@ from typing import NamedTuple
 
 import numpy as np
 
+from echocancel.files.align.direction import Directions, sort_matches
 from echocancel.files.align.drift import Drift, measure_drift
 from echocancel.files.align.follower import (
-    MAX_LAG,
     MIN_SLIP,
-    STEP,
     Match,
     OnProgress,
     find_matches,
 )
 from echocancel.files.align.scan import RATE_HZ, Scan, find_peak
 from echocancel.files.align.splice import Patch, Run, Splicer
-from echocancel.files.timeline import PLAYING_SHARE, SILENT_POWER
+from echocancel.options import Options
 
 # Lags and times are samples at 8 kHz, unless their names say otherwise.
 _ALIGNED_LAG = RATE_HZ // 50  # a path may start before its strongest tap
 # That tap may lie a little outside the range of a canceller's bulk delay.
-_EARLIEST, _LATEST = -1.5, MAX_LAG + RATE_HZ // 50
+_EARLY_MARGIN, _LATE_MARGIN = 1, RATE_HZ // 50
 _HARMLESS_DRIFT = RATE_HZ // 1000  # in all, even to a lag near zero
-_SURE_CREST, _SURE_MATCHES = 10.0, 3  # either makes a lag more than chance
 _EDGE_MATCHES = 7  # that measure the lag on one side of a slip
 _WHOLE_FRAMES = 0.15  # a slip this near to whole frames of the mic is just that
 _ROOM_DRIFT_PPM = 300  # room mode follows this much by itself
-_BACKWARD_POWER = 4.0  # an echo is at least 6 dB down
-_LOST_STEPS = 10  # 5 s of far-end sound; a talker can hide the echo for less
+_SWAPPED_LEAD = RATE_HZ + _LATE_MARGIN  # the most that swapped sides usually show
 _DIRECTION_WINDOW, _DIRECTION_WINDOWS = 4 * RATE_HZ, 15
+
+Spans = tuple[tuple[float, float], ...]  # from when to when, in the mic
 
 
 class Slip(NamedTuple):
@@ -46,15 +45,25 @@ class Slip(NamedTuple):
     patches: list[Patch]
 
 
+class Unfollowed(NamedTuple):
+    """From `at_s`, the tracks match at a lag that may be no echo's, and was left."""
+
+    at_s: float
+    lag_s: float
+
+
 class Alignment(NamedTuple):
     offset_s: float = 0.0
     """By how much to delay the far end at the start."""
     lead_s: float | None = None
-    """By how much the mic leads, if the echo runs backwards."""
+    """By how much the mic led its far track, if so little that they may be swapped."""
     slips: tuple[Slip, ...] = ()
     drift: Drift = Drift()
-    lost_s: tuple[tuple[float, float], ...] = ()
-    """From when to when the far end plays, and its echo is no longer found."""
+    muted_s: Spans = ()
+    """Where the far end would give the canceller the talker's own voice in advance."""
+    unmatched_s: Spans = ()
+    """Where an echo that was found before is not. The far end may just be silent."""
+    unfollowed: Unfollowed | None = None
 
     @property
     def moves_far(self) -> bool:
@@ -62,79 +71,52 @@ class Alignment(NamedTuple):
 
 
 def find_alignment(
-    far: Scan, mic: Scan, mic_rate: int, mode: str, on_progress: OnProgress
+    far: Scan, mic: Scan, mic_rate: int, options: Options, on_progress: OnProgress
 ) -> Alignment:
-    """The far end is left as it is if a canceller in `mode` can follow its echo."""
-    if not (matches := _credible(find_matches(far, mic, on_progress), far, mic)):
-        return Alignment()
-    drift = measure_drift(matches, mic.frames)
-    times, lags = np.array([(seen.time, seen.lag) for seen in matches]).T
-    runs = _runs(matches, (lags - drift.at(times)).tolist())
+    """The far end is left as it is if the canceller can follow its echo by itself."""
+    max_lag = round(options.latest_echo_ms * RATE_HZ / 1000)
+    reach = range(-_EARLY_MARGIN, max_lag + _LATE_MARGIN + 1)
+    matches = find_matches(far, mic, max_lag, on_progress)
+    echoes, returns, unsure = sides = sort_matches(matches, far, mic, reach)
+    found = Alignment()
+    if left := unsure if echoes else returns:
+        at_s, lag_s = left[0].start / RATE_HZ, left[0].lag / RATE_HZ
+        found = found._replace(unfollowed=Unfollowed(at_s, lag_s))
+    if not echoes:
+        return found
+    drift = measure_drift(echoes, mic.frames)
+    times, lags = np.array([(seen.time, seen.lag) for seen in echoes]).T
+    runs = _runs(echoes, (lags - drift.at(times)).tolist())
     lag = runs[0].first_lag
-    offset_s = 0.0
-    if not _EARLIEST <= lag <= _LATEST:
-        offset_s = round((lag - _ALIGNED_LAG) / RATE_HZ, 3)
+    offset = 0.0
+    early = (m for m in returns if m.time < runs[0].last.time and m not in unsure)
+    if round(lag) not in reach or any(0 <= match.lag < lag for match in early):
+        offset = round((lag - _ALIGNED_LAG) / RATE_HZ, 3) * RATE_HZ
     grid_hz = None if drift.ppm else mic_rate
-    slips = _slips(runs, Splicer(far, mic, drift), offset_s * RATE_HZ, grid_hz)
-    found = Alignment(offset_s, slips=tuple(slips))
-    if mode == "line" or found.moves_far or _outruns_room_mode(drift, lag):
+    slips = tuple(_slips(runs, Splicer(far, mic, drift), offset, grid_hz))
+    found = found._replace(offset_s=round(offset / RATE_HZ, 3), slips=slips)
+    is_line = options.mode_at(mic_rate) == "line"
+    if is_line or found.moves_far or _outruns_room_mode(drift, lag, reach):
         found = found._replace(drift=drift)
-    if -_LATEST <= lag < _EARLIEST:
+    if -_SWAPPED_LEAD <= round(lag) < reach.start and not returns:
         found = found._replace(lead_s=-lag / RATE_HZ)
-    return found._replace(lost_s=tuple(_lost(matches, found.slips, far, mic)))
+    return found._replace(
+        muted_s=_exposed_returns(sides, found, reach),
+        unmatched_s=_unmatched(sides, mic.frames),
+    )
 
 
-def echo_direction(first: Scan, second: Scan) -> int:
+def echo_direction(first: Scan, second: Scan, options: Options) -> int:
     """1 if only `second` echoes the other, -1 if only `first` does, else 0."""
+    reach = max(round(options.latest_echo_ms * RATE_HZ / 1000), _SWAPPED_LEAD)
     signs: list[int] = []
     for start in range(0, second.frames, _DIRECTION_WINDOW):
         sound = second.white(start, _DIRECTION_WINDOW)
-        if peak := find_peak(first, sound, start, range(-_LATEST, _LATEST), 0):
+        if peak := find_peak(first, sound, start, range(-reach, reach + 1), 0):
             signs.append(int(np.sign(peak.lag)))
         if len(signs) == _DIRECTION_WINDOWS:
             break
     return signs[0] if len(set(signs)) == 1 else 0
-
-
-def _credible(matches: list[Match], far: Scan, mic: Scan) -> list[Match]:
-    """Without chance matches, and the near end's echo in the far track."""
-    groups: list[list[Match]] = []
-    for seen in matches:
-        if not groups or abs(seen.lag - groups[-1][-1].lag) >= MIN_SLIP:
-            groups.append([])
-        groups[-1].append(seen)
-    groups = [
-        group
-        for group in groups
-        if len(group) >= _SURE_MATCHES or max(s.crest for s in group) >= _SURE_CREST
-    ]
-
-    def powers(seen: Match) -> tuple[float, float]:
-        return _far_power(far, seen), mic.power(seen.start, seen.stop - seen.start)
-
-    levels = [np.median([powers(seen) for seen in group], axis=0) for group in groups]
-
-    def is_backward(one: int, other: int) -> bool:
-        """A slip keeps the levels; when the talker changes ends, they swap."""
-        (far_power, mic_power), (other_far, other_mic) = levels[one], levels[other]
-        return (
-            0 < groups[other][0].lag - groups[one][0].lag < 2 * MAX_LAG
-            and _BACKWARD_POWER * far_power < min(mic_power, other_far)
-            and _BACKWARD_POWER * far_power * other_mic < mic_power * other_far
-        )
-
-    return [
-        seen
-        for one, group in enumerate(groups)
-        if not any(
-            is_backward(one, n) for n in (one - 1, one + 1) if 0 <= n < len(groups)
-        )
-        for seen in group
-    ]
-
-
-def _far_power(far: Scan, seen: Match) -> float:
-    return far.power(seen.start - round(seen.lag), seen.stop - seen.start)
 
 
 def _runs(matches: list[Match], lags: list[float]) -> list[Run]:
@@ -173,31 +155,35 @@ def _slips(
         yield Slip(at_s, by_s, cut_s, gap_s, patches)
 
 
-def _outruns_room_mode(drift: Drift, lag: float) -> bool:
+def _outruns_room_mode(drift: Drift, lag: float, reach: range) -> bool:
     drifted = drift.lags_s[-1] * RATE_HZ
-    is_in_reach = min(lag - _HARMLESS_DRIFT, _ALIGNED_LAG) < lag + drifted < _LATEST
+    is_in_reach = min(lag - _HARMLESS_DRIFT, _ALIGNED_LAG) < lag + drifted < reach.stop
     return abs(drift.ppm) > _ROOM_DRIFT_PPM or not is_in_reach
 
 
-def _lost(
-    matches: list[Match], slips: tuple[Slip, ...], far: Scan, mic: Scan
-) -> Iterator[tuple[float, float]]:
-    usual = median(_far_power(far, seen) for seen in matches)
-    quiet = max(PLAYING_SHARE * usual, SILENT_POWER)
-    for seen, following in zip(matches, [*matches[1:], None], strict=True):
-        stop = following.start if following else mic.frames
-        if stop - seen.stop < _LOST_STEPS * STEP:
+def _exposed_returns(sides: Directions, found: Alignment, reach: range) -> Spans:
+    """Where a return would pass for an echo, unless it may be one and lay in reach."""
+    cuts = RATE_HZ * np.array([slip.at_s for slip in found.slips])
+    offsets = RATE_HZ * np.cumsum([found.offset_s, *(s.by_s for s in found.slips)])
+    unsure = set(sides.unsure)
+    spans: list[tuple[float, float]] = []
+    for match in sides.returns:
+        ends = np.array([match.start, match.stop], float)
+        lags = match.lag - offsets[cuts.searchsorted(ends)] - found.drift.at(ends)
+        lag = round(lags.max())
+        if lag not in reach or (match in unsure and round(match.lag) in reach):
             continue
-        times = np.arange(seen.stop, stop - STEP + 1, STEP)
-        lags = np.full(len(times), seen.lag)
-        for slip in slips:
-            if seen.start <= (at := slip.at_s * RATE_HZ) <= stop + 2 * STEP:
-                lags[times >= at] = (following or seen).lag
-                lags[(times + STEP > at) & (times < at + slip.gap_s * RATE_HZ)] = np.nan
-        playing = [
-            time
-            for time, lag in zip(times.tolist(), lags.tolist(), strict=True)
-            if np.isfinite(lag) and far.power(time - round(lag), STEP) > quiet
-        ]
-        if len(playing) >= _LOST_STEPS:
-            yield playing[0] / RATE_HZ, (playing[-1] + STEP) / RATE_HZ
+        start_s, stop_s = ((ends - lag) / RATE_HZ).tolist()
+        if spans and start_s <= spans[-1][1]:
+            start_s = spans.pop()[0]
+        spans.append((start_s, stop_s))
+    return tuple(spans)
+
+
+def _unmatched(sides: Directions, frames: int) -> Spans:
+    since = sides.echoes[0].stop
+    matches = sorted(m for m in sides.echoes + sides.returns if m.stop >= since)
+    stops = np.maximum.accumulate([match.stop for match in matches]).tolist()
+    starts = [*(match.start for match in matches[1:]), frames]
+    gaps = zip(stops, starts, strict=True)
+    return tuple((a / RATE_HZ, b / RATE_HZ) for a, b in gaps if a < b)

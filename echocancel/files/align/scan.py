@@ -122,14 +122,8 @@ def find_peak(
     )
     if not lags:
         return None
-    last = lags.stop - 1 + _NEIGHBOURS
-    count = len(lags) + 2 * _NEIGHBOURS
-    played = far.white(start - last, len(sound) + count - 1)
-    if not played.any():
-        return None
-    size = fft_size(len(played))
-    cross = np.fft.rfft(played, size) * np.fft.rfft(sound, size).conj()
-    around = abs(np.fft.irfft(cross, size)[count - 1 :: -1])
+    wider = range(lags.start - _NEIGHBOURS, lags.stop + _NEIGHBOURS)
+    around = abs(correlate(far, sound, start, wider))
     heights = around[_NEIGHBOURS:-_NEIGHBOURS]
     best = int(heights.argmax())
     noise = np.sqrt(np.mean(around[best : best + 2 * _NEIGHBOURS] ** 2))
@@ -143,6 +137,16 @@ def find_peak(
     first = max(good[is_good][distances[is_good].argmin()] - PATH_SAMPLES, 0)
     at = int(first + heights[first : first + 2 * PATH_SAMPLES].argmax())
     return Peak(lags.start + at, float(heights[at]), crest)
+
+
+def correlate(far: Scan, sound: White, start: int, lags: range) -> White:
+    """The whitened far track with `sound`, heard from `start`, at each of `lags`."""
+    played = far.white(start - lags[-1], len(sound) + len(lags) - 1)
+    if not played.any():
+        return np.zeros(len(lags), np.float32)
+    size = fft_size(len(played))
+    cross = np.fft.rfft(played, size) * np.fft.rfft(sound, size).conj()
+    return np.asarray(np.fft.irfft(cross, size)[len(lags) - 1 :: -1], np.float32)
 
 
 def fft_size(count: int) -> int:

@@ -21,8 +21,13 @@ _ROUNDS, _ITERATIONS = 3, 12  # with fewer, a first fit can misplace the cut
 _FRAME = 128  # 16 ms, over which a talker's level holds
 # Shares of the mean power, below which a band or a frame gets no more weight.
 _BAND_FLOOR, _FRAME_FLOOR = 1e-3, 0.1
-_CHUNK = 512 * _FRAME
-_SMEAR = RATE_HZ // 10  # by which reverberation can mislead the search by frame
+_BLOCK = 512  # 64 ms, over which a device's timing and gain hold
+_BESIDE = 4 * _BLOCK
+_CHUNK = 128 * _BLOCK
+_JITTERS = np.arange(-8, 9) / 4  # samples, by which a real device's lag wavers
+_JITTER_TURNS = np.exp(2j * np.pi * np.outer(np.fft.rfftfreq(_BLOCK), _JITTERS))
+_LEAST_GAIN = 0.25  # that a limiter leaves; with none, a wrong lag would cost nothing
+_SMEAR = RATE_HZ // 10  # by which reverberation can mislead the search by block
 _STRIDES = (32, 4, 1)  # of the exact search, each within one of the last
 
 
@@ -62,7 +67,7 @@ class Splicer:
         stop = max(after.first.stop, start + 1)
         # A lag grows over a gap, unless the far end was played again.
         gaps = {0, grown} if 0 < (grown := round(new - old)) < stop - start else {0}
-        _, at, gap = max(self._by_frame(old, new, start, stop, gap) for gap in gaps)
+        _, at, gap = max(self._by_block(old, new, start, stop, gap) for gap in gaps)
         at, patches = self._by_sample(old, new, at, gap)
         self._earliest = at + gap
         return at, gap, patches
@@ -92,27 +97,44 @@ class Splicer:
         spectrum = np.fft.rfft(played, size) * np.fft.rfft(self._path, size)
         return np.fft.irfft(spectrum, size)[_EARLY_TAPS : _EARLY_TAPS + len(played)]
 
+    def _fits(self, lag: float, start: int, count: int) -> tuple[Floats, Floats]:
+        """For each block, the echo's product with the mic at each of `_JITTERS` from
+        `lag`, and the echo's energy."""
+        played = self._played(lag, start - _TAPS, count + _TAPS + _EARLY_TAPS)
+        echo = _emphasised(self._echo(played))[_TAPS : _TAPS + count]
+        mic = _emphasised(self._mic.plain(start - 1, count + 1))[1:]
+        echo, mic = (side.reshape(-1, _BLOCK) for side in (echo, mic))
+        cross = np.fft.rfft(mic) * np.fft.rfft(echo).conj()
+        return (cross @ _JITTER_TURNS).real * 2 / _BLOCK, np.sum(echo**2, axis=1)
+
     def _gains(self, lag: float, start: int, count: int) -> Floats:
-        """The energy that the echo at `lag` explains, summed up to each frame."""
+        """The energy that the echo at `lag` explains, summed up to each block.
+
+        Held to the very path, a true echo can explain less than silence does.
+        """
         gains = [np.zeros(1)]
         for at in range(start, start + count, _CHUNK):
-            size = min(_CHUNK, start + count - at)
-            played = self._played(lag, at - _TAPS, size + _TAPS + _EARLY_TAPS)
-            echo = _emphasised(self._echo(played))[_TAPS : _TAPS + size]
-            mic = _emphasised(self._mic.plain(at - 1, size + 1))[1:]
-            gains.append((echo * (2 * mic - echo)).reshape(-1, _FRAME).sum(axis=1))
+            products, energies = self._fits(lag, at, min(_CHUNK, start + count - at))
+            scales = _scales(best := products.max(axis=1), energies)
+            gains.append(scales * (2 * best - scales * energies))
         return np.cumsum(np.concatenate(gains))
 
-    def _by_frame(
+    def _locally(self, lag: float, start: int) -> tuple[float, float]:
+        """The lag and the echo's scale that fit best beside a cut."""
+        products, energies = (f.sum(axis=0) for f in self._fits(lag, start, _BESIDE))
+        best = products.argmax()
+        return lag + _JITTERS[best], float(_scales(products[best], energies))
+
+    def _by_block(
         self, old: float, new: float, start: int, stop: int, gap: int
     ) -> tuple[float, int, int]:
-        count = -(-(stop - gap - start) // _FRAME) * _FRAME
+        count = -(-(stop - gap - start) // _BLOCK) * _BLOCK
         early, late = (
             self._gains(old, start, count),
             self._gains(new, start + gap, count),
         )
         gains = early + late[-1] - late
-        return gains.max(), start + _FRAME * int(gains.argmax()), gap
+        return gains.max(), start + _BLOCK * int(gains.argmax()), gap
 
     def _by_sample(
         self, old: float, new: float, near: int, gap: int
@@ -123,8 +145,10 @@ class Splicer:
         mic = np.append(
             self._mic.plain(first, kept), self._mic.plain(first + gap, count)
         )
-        early = np.pad(self._played(old, first, count), (0, kept))
-        late = np.pad(self._played(new, first + gap, count), (kept, 0))
+        old, old_scale = self._locally(old, near - _BESIDE)
+        new, new_scale = self._locally(new, near + gap)
+        early = np.pad(old_scale * self._played(old, first, count), (0, kept))
+        late = np.pad(new_scale * self._played(new, first + gap, count), (kept, 0))
         echoes, index = (self._echo(early), self._echo(late)), np.arange(len(mic))
 
         def joined(one: Floats, other: Floats, at: int) -> Floats:
@@ -155,6 +179,10 @@ class Splicer:
             Patch(first, change[:kept]),
             Patch(first + gap, change[kept:]),
         ]
+
+
+def _scales(products: Floats, energies: Floats) -> Floats:
+    return np.clip(products / (energies + 1e-30), _LEAST_GAIN, 1)
 
 
 def _emphasised(signal: Floats) -> Floats:

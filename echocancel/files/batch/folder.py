@@ -1,7 +1,6 @@
 """Every pair in a folder, on any executor."""
 
 import hashlib
-import inspect
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import (
@@ -16,9 +15,8 @@ from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from echocancel import limits
 from echocancel.canceller import EchoCanceller
-from echocancel.errors import EchoCancelError, check_choice
+from echocancel.errors import EchoCancelError
 from echocancel.files.batch.discovery import Found, find_pairs
 from echocancel.files.batch.summary_csv import PairResult, Summary
 from echocancel.files.formats.headerless import raw_format
@@ -26,9 +24,11 @@ from echocancel.files.formats.reader import AudioReader, StrPath
 from echocancel.files.pair import Pair
 from echocancel.files.process import process_pair
 from echocancel.files.warnings import list_slips
+from echocancel.options import Options
 
-# Fingerprints hold these in this order, so that a summary outlives a release.
-_OPTIONS = ("mode", "suppress", "taps", "tail_ms", "delay_ms", "strength")
+# Fingerprints hold these in this order, and others only if they are set, so that a
+# summary outlives a release.
+_ALWAYS_FINGERPRINTED = ("mode", "suppress", "taps", "tail_ms", "delay_ms", "strength")
 _WAKE_S = 0.2
 _SLIPS_A_CELL = 500  # a spreadsheet's holds 32,767 characters
 _FIGURES = ("erle_db", "median_erle_db", "delay_ms", "offset_s", "seconds", "mode")
@@ -61,20 +61,21 @@ def process_folder(
     """
     folder, out = Path(folder).absolute(), Path(out).absolute()
     raw = raw_format(raw_rate, raw_encoding, raw_channels)
-    options = _complete(options)
+    checked = Options.of(options)
     found = _find(folder, out)
     summary = Summary(out)
     finished = {
         row.fingerprint: row for row in summary.read() if row.status != "failed"
     }
-    rows = [_plan(each, folder, out, repr((raw, options)), finished) for each in found]
+    settings = repr((raw, _fingerprinted(checked)))
+    rows = [_plan(each, folder, out, settings, finished) for each in found]
     pending = {
         index: Pair(folder / row.far, folder / row.mic, raw)
         for index, row in enumerate(rows)
         if row.status == "done"
     }
     if pending:
-        _warm_up(pending.values(), options)
+        _warm_up(pending.values(), checked)
     settled = [row for row in rows if row.status != "done"]
     summary.write(settled)
     notify = on_result or (lambda *_: None)
@@ -88,7 +89,7 @@ def process_folder(
             lambda: [future.cancel() for future in futures if not future.done()]
         )
         for index, pair in pending.items():
-            futures[_submit(executor, pair, out / rows[index].out, options)] = index
+            futures[_submit(executor, pair, out / rows[index].out, checked)] = index
         for count, future in enumerate(_as_completed(futures), len(settled) + 1):
             index = futures[future]
             rows[index] = _settle(rows[index], future)
@@ -104,27 +105,23 @@ def count_cores() -> int:
     return os.cpu_count() or 1
 
 
-def _complete(options: dict[str, Any]) -> dict[str, Any]:
-    """The options with their defaults, so that equal settings compare equal."""
-    parameters = inspect.signature(EchoCanceller).parameters
-    defaults = {name: parameters[name].default for name in _OPTIONS}
-    for name in options:
-        check_choice("an option", name, defaults)
+def _fingerprinted(options: Options) -> dict[str, Any]:
+    values = {name: getattr(options, name) for name in _ALWAYS_FINGERPRINTED}
     return {
         name: float(value) if type(value) is int else value
-        for name, value in (defaults | options).items()
+        for name, value in (values | options.keywords).items()
     }
 
 
-def _warm_up(pairs: Iterable[Pair], options: dict[str, Any]) -> None:
-    """Refuse wrong options at once, and compile here rather than on every worker."""
-    rate = limits.LINE_RATE_HZ if options["tail_ms"] is None else limits.MAX_RATE_HZ
-    if options["taps"] is None and options["tail_ms"] is None:
+def _warm_up(pairs: Iterable[Pair], options: Options) -> None:
+    """Compile here, rather than on every worker."""
+    rate = options.fitting_rate
+    if options.taps is None and options.tail_ms is None:
         for pair in pairs:
             with suppress(EchoCancelError), AudioReader(pair.mic, pair.raw) as mic:
                 rate = mic.rate
                 break
-    EchoCanceller(rate, **options)
+    EchoCanceller(rate, **options.keywords)
 
 
 def _find(folder: Path, out: Path) -> list[Found]:
@@ -188,7 +185,7 @@ def _as_completed(futures: Collection[Future[Any]]) -> Iterator[Future[Any]]:
             left -= 1
 
 
-def _run_pair(pair: Pair, out: Path, options: dict[str, Any]) -> dict[str, Any]:
+def _run_pair(pair: Pair, out: Path, options: Options) -> dict[str, Any]:
     """Runs on a worker, and returns the fields that it adds to the pair's row."""
     try:
         outcome = process_pair(pair, out, options)

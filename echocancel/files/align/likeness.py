@@ -1,0 +1,129 @@
+"""Measures how two tracks that match at a lag are related: which is the copy?
+
+A copy rings on after each sound, and holds every sound of its source, while the source
+lacks whatever else the copy's side says. Times and lags are samples at 8 kHz.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from echocancel.files.align.follower import MIN_SLIP, WINDOW, Match
+from echocancel.files.align.scan import Scan, correlate, find_peak
+from echocancel.numerics.arrays import Floats
+
+_FRAME = 512  # 64 ms, which holds most of a small room's response
+_TAPER = np.hanning(_FRAME).astype(np.float32)
+_BINS, _BAND_BINS = slice(10, 218), 8  # a telephone's range, in bands of 125 Hz
+_CLEAREST_MATCHES = 8  # so as to measure where one side talks alone
+_SAMPLED_WINDOWS = 32  # bounds the cost; meets a side that talks a tenth of the time
+_TAIL = slice(24, 400)  # 3 to 50 ms: past a band limit's ringing, which is symmetric
+_ABSENT_POWER = 30.0  # 15 dB under what is due: more than a gain control takes
+_TINY = 1e-30
+
+
+class Likeness(NamedTuple):
+    gains_db: Floats
+    """Of the mic over the far track, in each band."""
+    coherences: Floats
+    far_db: float
+    """The far track's level in that sound, below full scale."""
+    tail_db: float
+    """Their correlation just after its peak, over that just before."""
+    far_only: float
+    """The share of the far track's sound that the mic lacks."""
+    mic_only: float
+
+    @property
+    def gain_db(self) -> float:
+        return float(np.average(self.gains_db, weights=self.coherences**2))
+
+    def gain_over_db(self, other: "Likeness") -> float:
+        """In the bands that both measure well, since a path's gain varies by band."""
+        weights = self.coherences * other.coherences
+        return float(np.average(self.gains_db - other.gains_db, weights=weights))
+
+
+def measure_likeness(
+    far: Scan, mic: Scan, matches: list[Match], spans: list[range]
+) -> Likeness:
+    """`spans` are the stretches of the mic in which the lag of `matches` may hold."""
+    clearest = [(match.middle_window, round(match.lag)) for match in _clearest(matches)]
+    played, heard = _spectra(far, mic, clearest)
+    x, y = _power(played), _power(heard)
+    xx, yy = x.sum(axis=1), y.sum(axis=1)
+    # Each window is fitted by itself, as drift turns the phase; less what chance fits.
+    shared = _power((played.conj() * heard).sum(axis=1)) - (x * y).sum(axis=1)
+    shared = np.maximum(_bands(shared.sum(axis=0)), 0)
+    to_mic, to_far = (shared / (_bands((p**2).sum(axis=0)) + _TINY) for p in (xx, yy))
+    gains_db = 10 * np.log10((_bands(yy) + _TINY) / (_bands(xx) + _TINY))
+
+    starts = np.concatenate([np.array(span, int) for span in spans])
+    starts = starts[:: -(-len(starts) // _SAMPLED_WINDOWS)]
+    lags = np.interp(starts, *np.array([(m.time, m.lag) for m in matches]).T)
+    sampled = list(zip(starts.tolist(), lags.astype(int).tolist(), strict=True))
+    x, y = (_bands(_power(side)) for side in _spectra(far, mic, sampled))
+    far_power = np.mean([far.power(at - lag, WINDOW) for at, lag in clearest])
+    return Likeness(
+        gains_db=np.median(gains_db, axis=0),  # a window may hold the other talker too
+        coherences=np.sqrt(to_mic * to_far) + _TINY,
+        far_db=float(10 * np.log10(far_power + _TINY)),
+        tail_db=_tail_db(far, mic, clearest),
+        far_only=_absent_share(x * to_mic, y),
+        mic_only=_absent_share(y * to_far, x),
+    )
+
+
+def holds_too(far: Scan, mic: Scan, matches: list[Match], step: float) -> bool:
+    """Whether the tracks also match at a lag `step` away, in most of `matches`."""
+
+    def holds(match: Match) -> bool:
+        start, lag = match.middle_window, round(match.lag + step)
+        lags = range(lag - MIN_SLIP // 4, lag + MIN_SLIP // 4)
+        return bool(find_peak(far, mic.white(start, WINDOW), start, lags, lag))
+
+    found = [holds(match) for match in _clearest(matches)]
+    # Around a slip, two windows may hold both lags.
+    return sum(found) > max(len(found) // 2, 2)
+
+
+def _clearest(matches: list[Match]) -> list[Match]:
+    return sorted(matches, key=lambda match: -match.crest)[:_CLEAREST_MATCHES]
+
+
+def _spectra(
+    far: Scan, mic: Scan, windows: list[tuple[int, int]]
+) -> NDArray[np.complexfloating]:
+    """(track, window, frame, bin), for each window's start and lag."""
+    count = WINDOW // _FRAME * _FRAME
+    sounds = np.empty((2, len(windows), count), np.float32)
+    for n, (start, lag) in enumerate(windows):
+        sounds[:, n] = far.plain(start - lag, count), mic.plain(start, count)
+    frames = sounds.reshape(2, len(windows), -1, _FRAME)
+    frames *= _TAPER
+    return np.fft.rfft(frames)[..., _BINS]
+
+
+def _power(spectra: NDArray[np.complexfloating]) -> Floats:
+    return abs(spectra).astype(float) ** 2
+
+
+def _bands(bins: Floats) -> Floats:
+    return bins.reshape(*bins.shape[:-1], -1, _BAND_BINS).sum(axis=-1, dtype=float)
+
+
+def _absent_share(due: Floats, found: Floats) -> float:
+    return float(due[due > _ABSENT_POWER * found].sum() / (due.sum() + _TINY))
+
+
+def _tail_db(far: Scan, mic: Scan, windows: list[tuple[int, int]]) -> float:
+    reach = _TAIL.stop + MIN_SLIP
+    energy = np.full(2 * reach + 1, _TINY)
+    for start, lag in windows:
+        lags = range(lag - reach, lag + reach + 1)
+        energy += correlate(far, mic.white(start, WINDOW), start, lags) ** 2
+    # A match may be at any strong tap of the path.
+    peak = _TAIL.stop + int(energy[_TAIL.stop : -_TAIL.stop].argmax())
+    after, before = energy[peak:], energy[peak::-1]
+    return float(10 * np.log10(after[_TAIL].sum() / before[_TAIL].sum()))
