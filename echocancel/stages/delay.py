@@ -35,15 +35,11 @@ _CAUTION_A_SECOND = 0.04  # of a longer search, in which chance has higher crest
 _JITTER_SAMPLES = 64  # 8 ms
 _MIN_QUICK_CREST = 4.0
 _QUICK_RENEWAL = 0.7  # of the last peak's height; left alone it fades to 0.42
+_OLD_PEAK_GAIN = 1.7  # of the long memory over the short; a new peak has about 1
 _VOTE_DECAY = 0.95  # a search
 _VOTES_TO_TRUST = 2.5  # three searches in a row, or more with gaps
 # Chance gives a peak like this once in 40 s of talk without an echo.
 _GUESS_CREST, _GUESS_HEIGHT = 7.0, 0.25
-
-
-def _is_strong(peak: Peak) -> bool:
-    stands_out = peak.crest > _GUESS_CREST and peak.height > _GUESS_HEIGHT
-    return stands_out and peak.lag_samples >= 0
 
 
 class DelayTracker:
@@ -91,7 +87,7 @@ class DelayTracker:
         if not cancelling and self._has_jumped_to(quick):
             guess = True
         steady, voted = self._is_renewed(slow, faded), self._is_voted_for(quick)
-        if guess and _is_strong(quick):
+        if guess and self._is_strong(quick):
             if not self._is_near(quick.lag_samples):
                 correlator.forget_all_but_lately()
                 steady, self._renewals = False, 0
@@ -136,6 +132,15 @@ class DelayTracker:
             self._is_proven &= moved <= APART_SAMPLES
             self.heard, self._found_samples = True, lag_samples
 
+    def _is_strong(self, peak: Peak) -> bool:
+        stands_out = peak.crest > self._caution * _GUESS_CREST
+        return stands_out and peak.height > _GUESS_HEIGHT and peak.lag_samples >= 0
+
+    def _may_be_a_likeness(self, peak: Peak) -> bool:
+        """Whether the peak or the echo's may be of a sound that repeats in part."""
+        gap = abs(peak.lag_samples - (self.lag_samples or 0))
+        return self._correlator.knows_repeats and gap > APART_SAMPLES
+
     def _is_near(self, lag_samples: int) -> bool:
         own = self.lag_samples
         return own is not None and abs(lag_samples - own) <= _JITTER_SAMPLES
@@ -145,6 +150,10 @@ class DelayTracker:
         last, lag = self._quick, self.lag_samples
         if lag is None or self.echo != "found" or self._is_near(peak.lag_samples):
             return False
+        if self._is_proven and self._may_be_a_likeness(peak):
+            lasting = self._correlator.height_near(peak.lag_samples, _SAME_PEAK_SAMPLES)
+            if lasting > _OLD_PEAK_GAIN * peak.height:
+                return False
         same = abs(peak.lag_samples - last.lag_samples) <= _SAME_PEAK_SAMPLES
         held = self._correlator.height_near(lag, _JITTER_SAMPLES, lately=True)
         return same and peak.height > max(last.height, _LEAD_TO_MOVE**2 * held)
@@ -180,8 +189,7 @@ class DelayTracker:
             return False  # a steady tone matches at any lag
         # A filter that works has proved its lag, unless that has all but vanished.
         lead = _LEAD_TO_MOVE**3 if cancelling else _LEAD_TO_MOVE
-        is_apart = abs(peak.lag_samples - self.lag_samples) > APART_SAMPLES
-        if is_apart and self._correlator.knows_repeats and not self._is_proven:
+        if self._may_be_a_likeness(peak) and not self._is_proven:
             lead = _LEAD_OVER_A_LIKENESS
         held = self._correlator.height_near(self.lag_samples, _SAME_PEAK_SAMPLES)
         return peak.height > lead * held
