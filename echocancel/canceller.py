@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
-from typing import Any, NoReturn, overload
+from typing import TYPE_CHECKING, Any, NoReturn, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,9 @@ from echocancel.numerics.arrays import Floats
 from echocancel.options import DEFAULTS, Options, check_rate
 from echocancel.stages.chain import PERIOD_MS, Channel, Settings
 from echocancel.stats import Stats
+
+if TYPE_CHECKING:
+    from echocancel.room.chain import RoomChain
 
 ChainType = Callable[[Settings], Channel]
 
@@ -68,7 +71,7 @@ class EchoCanceller:
         self._chain_type = _compiled_chain_type(
             mode, rate == limits.LINE_RATE_HZ, options.suppress, options.denoise
         )
-        self._queue = FarQueue(self._far_rate)
+        self._queue = FarQueue(self._far_rate, options.latest_echo_ms)
         # The chains see a converted far end late, and so its echo early.
         self._far_lag_samples = 0
         if self._far_rate != rate:
@@ -138,9 +141,7 @@ class EchoCanceller:
             self._far, self._mic = Inlet("far"), Inlet("mic")
             self._half_sample = b""
             self._queue.clear()
-            self._played: FarQueue | RateConverter = self._queue
-            if self._far_rate != self.rate:
-                self._played = RateConverter(self._queue, self._far_rate, self.rate)
+            self._play_from(self._queue)
 
     @overload
     def process(self, *, far: Block, mic: Bytes) -> bytes: ...  # type: ignore[overload-overlap]
@@ -192,8 +193,26 @@ class EchoCanceller:
         heard = self._encoding.to_array("mic", mic)
         with self._lock:
             self._match_channels(heard)
-            out = self._cancel(self._played.pull(len(heard), self._echo_lost), heard)
+            far = self._played.pull(len(heard), self._echo_lost)
+            if (past := self._played.resumed) is not None:
+                self._resume(past)
+            out = self._cancel(far, heard)
         return self._encoding.like(mic, out)
+
+    def _play_from(self, queue: FarQueue) -> None:
+        """The adapters bring a queue of their own, which is older than this."""
+        self._queue = queue
+        self._played: FarQueue | RateConverter = queue
+        if self._far_rate != self.rate:
+            self._played = RateConverter(queue, self._far_rate, self.rate)
+
+    def _resume(self, past: Floats) -> None:
+        """Playback goes on after a stop, or after a jump that `past` led up to."""
+        for chain in self._chains:
+            if self._mode == "room":
+                cast("RoomChain", chain).resume(past)
+            else:
+                chain.process(past, np.zeros(len(past)), False)
 
     def _far_floats(self, far: Audio) -> Floats:
         """(2, frames) for room mode's stereo, else mixed down to (frames,)."""
