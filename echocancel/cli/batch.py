@@ -44,6 +44,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from echocancel.cli.workers import WorkerPool
+    from echocancel.files.batch.discovery import NAMING, list_unpaired
     from echocancel.files.batch.folder import count_cores, process_folder
     from echocancel.files.batch.summary_csv import NAME, SPARE_NAME
 
@@ -53,6 +54,13 @@ def run(args: argparse.Namespace) -> int:
             tell(f"{kind}: {result.name}: {result.message}")
         progress.update(count, total)
 
+    def on_unpaired(paths: list[Path]) -> None:
+        tell(
+            f"warning: in no pair, and so left alone: {list_unpaired(paths)}. To pair "
+            f"files, {NAMING}. For a call with both sides in one file, use "
+            "`echocancel process --mic FILE`"
+        )
+
     with WorkerPool(args.jobs or count_cores()) as pool, Progress("pairs") as progress:
         progress.update(0, 1)
         results = process_folder(
@@ -60,6 +68,7 @@ def run(args: argparse.Namespace) -> int:
             args.out,
             executor=pool,
             on_result=on_result,
+            on_unpaired=on_unpaired,
             raw_rate=args.raw_rate,
             raw_encoding=args.raw_encoding,
             raw_channels=args.raw_channels,
@@ -76,5 +85,7 @@ def run(args: argparse.Namespace) -> int:
     print(
         f"{counts['done']} done, {counts['skipped']} skipped, "
         f"{counts['failed']} failed; see {printable(str(summary))}"
+        + " (its ERLE counts removed noise too)"
+        * args.denoise
     )
     return 1 if counts["failed"] else 0

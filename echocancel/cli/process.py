@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from echocancel.cli import options, printable, tell
 from echocancel.cli.progress import Progress
 from echocancel.errors import EchoCancelError
+from echocancel.files.formats.channels import Channels
 from echocancel.files.formats.headerless import raw_format
 from echocancel.options import Options
 
@@ -29,7 +30,7 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument(
         "--far",
         help="what was played, or sent down the line; leave it out if --mic is a "
-        "stereo call with a side on each channel",
+        "call with a side on each of two channels or audio tracks",
         **path,
     )
     parser.add_argument("--mic", required=True, help="the recording with echo", **path)
@@ -50,13 +51,22 @@ def add_parser(subparsers: Any) -> None:
     for side in ("far", "mic"):
         parser.add_argument(
             f"--{side}-channel",
-            type=options.ranged(int, 1, _MAX_FILE_CHANNELS),
-            metavar="N",
-            help=f"use only this channel of the {side} file; 1 is the left",
+            type=_channels,
+            metavar="N[,N]",
+            help=f"use only these channels of the {side} file, such as 3,4; 1 is the "
+            "left, and the count goes on through a file's audio tracks",
         )
     options.add_canceller_options(parser)
     options.add_raw_options(parser)
     parser.set_defaults(run=run)
+
+
+def _channels(text: str) -> Channels:
+    number = options.ranged(int, 1, _MAX_FILE_CHANNELS)
+    channels = Channels(int(number(word)) for word in text.split(","))
+    if len(set(channels)) < len(channels):
+        raise argparse.ArgumentTypeError(f"names a channel twice in {text!r}")
+    return channels
 
 
 def run(args: argparse.Namespace) -> int:
@@ -66,10 +76,11 @@ def run(args: argparse.Namespace) -> int:
     from echocancel.report.recorder import Recorder
     from echocancel.report.summary import summarise
 
-    pair, rate = _find_pair(args)
-    true_path = read_true_path(args.true_path, rate) if args.true_path else None
-    inputs = [path for path in (pair.far, pair.mic, args.true_path) if path]
+    chosen = Options.of(options.canceller_options(args))
+    inputs = [path for path in (args.far, args.mic, args.true_path) if path]
     check_target(args.out, inputs)
+    pair, rate = _find_pair(args, chosen)
+    true_path = read_true_path(args.true_path, rate) if args.true_path else None
     recorder = Recorder()
 
     def on_block(block: Block) -> None:
@@ -84,13 +95,7 @@ def run(args: argparse.Namespace) -> int:
             check_target(args.report, [*inputs, args.out])
             page_draft = stack.enter_context(whole_file(args.report))
         with Progress("lining up") as progress:
-            outcome = process_pair(
-                pair,
-                args.out,
-                Options.of(options.canceller_options(args)),
-                on_block,
-                progress.update,
-            )
+            outcome = process_pair(pair, args.out, chosen, on_block, progress.update)
         for warning in outcome.warnings:
             tell(f"warning: {warning}")
         nmsd_db = None
@@ -116,16 +121,19 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _find_pair(args: argparse.Namespace) -> "tuple[Pair, int]":
+def _find_pair(args: argparse.Namespace, chosen: Options) -> "tuple[Pair, int]":
     """The pair that the flags name, and the mic's rate."""
     from echocancel.files.formats.reader import AudioReader
-    from echocancel.files.pair import Pair
+    from echocancel.files.pair import Pair, assign_channels
 
     raw = raw_format(args.raw_rate, args.raw_encoding, args.raw_channels)
-    with AudioReader(args.mic, raw, args.mic_channel) as mic:
-        if not args.far and mic.channels == 1 and not args.mic_channel:
-            raise EchoCancelError(
-                f"{args.mic} has one channel, so give the far end's file with --far"
-            )
-    far = args.far or args.mic
-    return Pair(far, args.mic, raw, args.far_channel, args.mic_channel), mic.rate
+    named = Pair(
+        args.far or args.mic, args.mic, raw, args.far_channel, args.mic_channel
+    )
+    pair = assign_channels(named, chosen)
+    if not (args.far or pair.mic_channel):
+        raise EchoCancelError(
+            f"{args.mic} has one channel, so give the far end's file with --far"
+        )
+    with AudioReader(pair.mic, raw, pair.mic_channel) as mic:
+        return pair, mic.rate

@@ -7,55 +7,70 @@ from echocancel.errors import EchoCancelError
 from echocancel.files.align.follower import OnProgress
 from echocancel.files.align.plan import Alignment, echo_direction, find_alignment
 from echocancel.files.align.scan import scanned
+from echocancel.files.formats.channels import Channels, list_tracks
 from echocancel.files.formats.headerless import RawFormat
 from echocancel.files.formats.reader import AudioReader
-from echocancel.options import DEFAULTS, Options
+from echocancel.options import DEFAULTS, Options, late_echo_advice
 
 
 @dataclass(frozen=True)
 class Pair:
-    """Two files, or one twice. Channels count from 1; None means all."""
+    """Two files, or one twice. Without a choice of channels, all are used."""
 
     far: Path
     mic: Path
     raw: RawFormat | None = None
-    far_channel: int | None = None
-    mic_channel: int | None = None
+    far_channel: Channels | None = None
+    mic_channel: Channels | None = None
 
 
 def assign_channels(pair: Pair, options: Options) -> Pair:
-    """If both sides are in one file, settle which channel is which."""
-    with AudioReader(pair.mic, pair.raw) as call, AudioReader(pair.far, pair.raw):
-        channels = call.channels if pair.far.samefile(pair.mic) else 1
+    """If both sides are in one file, settle which channel, or which track, is which."""
     far, mic = pair.far_channel, pair.mic_channel
-    if channels == 1 or (far and mic):
+    if (far and mic) or not _is_one_file(pair):
         return pair
-    if channels > 2:
+    with AudioReader(pair.mic, pair.raw, far or mic or Channels([1])) as call:
+        sides = [track.channels for track in call.tracks]
+        has = list_tracks(call.tracks)
+        if len(sides) < 2:
+            sides = [Channels([n + 1]) for n in range(call.file_channels)]
+            has = (
+                f"{len(sides)} channels; name the two sides with --far-channel and "
+                "--mic-channel"
+            )
+    if len(sides) == 1:
+        return pair
+    free = [side for side in sides if not {*side} & {*(far or mic or ())}]
+    if len(free) != (1 if far or mic else 2):
+        raise EchoCancelError(f"{pair.mic} has {has}")
+    if far or mic:
+        return replace(pair, far_channel=far or free[0], mic_channel=mic or free[0])
+    if not (direction := _direction(pair, *free, options=options)):
         raise EchoCancelError(
-            f"{pair.mic} has {channels} channels; name the two sides with "
-            "--far-channel and --mic-channel"
+            f"cannot tell which side of {pair.mic} is the far end: they are identical, "
+            f"or the echo goes both ways or neither. Give --far-channel {free[0]} (the "
+            f"first) or {free[1]} (the second), or the far end's own file with --far."
+            + late_echo_advice(options)
         )
-    if mic:
-        return replace(pair, far_channel=1 if mic == 2 else 2)
-    far = far or _find_far_channel(pair, options)
-    return replace(pair, far_channel=far, mic_channel=1 if far == 2 else 2)
+    far, mic = free[::direction]
+    return replace(pair, far_channel=far, mic_channel=mic)
 
 
-def _find_far_channel(pair: Pair, options: Options) -> int:
+def _is_one_file(pair: Pair) -> bool:
+    try:
+        return pair.far.samefile(pair.mic)
+    except OSError:  # opening them will say why
+        return False
+
+
+def _direction(pair: Pair, *sides: Channels, options: Options) -> int:
     with (
-        AudioReader(pair.mic, pair.raw, 1) as left,
-        AudioReader(pair.mic, pair.raw, 2) as right,
+        AudioReader(pair.mic, pair.raw, sides[0]) as left,
+        AudioReader(pair.mic, pair.raw, sides[1]) as right,
         scanned(left) as first,
         scanned(right) as second,
     ):
-        direction = echo_direction(first, second, options)
-    if not direction:
-        raise EchoCancelError(
-            f"cannot tell which channel of {pair.mic} is the far end: they are "
-            "identical, or the echo goes both ways or neither; give --far-channel 1 "
-            "(left) or 2 (right), or the far end's own file with --far"
-        )
-    return 1 if direction > 0 else 2
+        return echo_direction(first, second, options)
 
 
 def line_up(

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from echocancel.errors import EchoCancelError
+from echocancel.files.formats.channels import Channels
 from echocancel.files.formats.reader import AudioReader, Track
 from echocancel.files.formats.text import decode
 from echocancel.measures import nmsd_db
@@ -51,7 +52,7 @@ def path_nmsd_db(learned: Floats, true_path: Floats, was_shifted: bool) -> float
 
 
 def _from_audio(path: Path, rate: int) -> Floats:
-    with AudioReader(path, channel=1) as reader:
+    with AudioReader(path, channels=Channels([1])) as reader:
         if reader.frames > _MAX_SECONDS * reader.rate:
             raise EchoCancelError(
                 f"{path} is no echo path: it is over {_MAX_SECONDS} s long"

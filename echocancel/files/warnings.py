@@ -18,6 +18,8 @@ def of_file(side: str, file: MeteredReader) -> Iterator[str]:
             f"{name} is cut off, or shorter than its header says; "
             "what is there was used"
         )
+    if file.gaps_s:
+        yield f"{name} has gaps of {file.gaps_s:.2f} s in all; silence stands for them"
     if file.missing_samples:
         yield f"{name} has {file.missing_samples} NaN or infinite samples"
     if file.is_silent:
@@ -59,7 +61,7 @@ def of_pair(
     if lost_s:
         spans = [f"from {start:.1f} to {stop:.1f} s" for start, stop in lost_s]
         yield (
-            f"the echo is lost while the far end plays, {_listed(spans)}. "
+            f"the echo is lost while the far end plays, {listed(spans)}. "
             "Unless the mic was muted, on a headset or drowned by a talker, the far "
             "track is not what was played, and the echo there stays"
         )
@@ -78,9 +80,9 @@ def _unfollowed(match: Unfollowed) -> str:
 
 
 def list_slips(slips: Sequence[Slip], most: int = _MOST_LISTED) -> str:
-    return _listed([f"at {s.at_s:.1f} s by {s.by_s:+.3f} s" for s in slips], most)
+    return listed([f"at {s.at_s:.1f} s by {s.by_s:+.3f} s" for s in slips], most)
 
 
-def _listed(items: list[str], most: int = _MOST_LISTED) -> str:
+def listed(items: list[str], most: int = _MOST_LISTED) -> str:
     rest = [f"and {len(items) - most} more"] if len(items) > most else []
     return ", ".join(items[:most] + rest)

@@ -25,7 +25,7 @@ def report(folder: Path) -> str:
     if not folder.is_dir():
         raise EchoCancelError(f"{folder} is not a folder")
     jobs = {}
-    for found in find_pairs(folder, skip=Path(os.devnull)):
+    for found in find_pairs(folder, skip=Path(os.devnull))[0]:
         try:
             if found.error:
                 raise EchoCancelError(found.error)

@@ -76,6 +76,17 @@ def test_bad_pairs_are_reported_and_the_rest_go_on(calls, tmp_path, capsys):
     assert all(float(row["median_erle_db"]) > 30 for row in rows.values())
 
 
+def test_files_in_no_pair_are_named(calls, tmp_path, capsys):
+    (calls / "a/mic.mp4").write_text("what mic.wav was made of")
+    assert run("batch", calls, "-o", tmp_path / "out", "--jobs", 1) == 0
+    out, err = capsys.readouterr()
+    assert out.startswith("3 done, 0 skipped, 0 failed")
+    assert "left alone: dynamic.wav, a/mic.mp4. " in err
+    assert "NAME_mic.wav" in err
+    save(tmp_path / "other/call1.wav", np.zeros(9))
+    assert "call1.wav" in refusal(capsys, "batch", tmp_path / "other", "-o", calls)
+
+
 def test_a_rerun_does_only_what_changed(calls):
     out = calls / "cleaned"
     first = process_folder(calls, out)

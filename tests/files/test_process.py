@@ -110,6 +110,25 @@ def test_stereo_call(pair, tmp_path, capsys, order, flags):
     assert (tmp_path / "side.wav").read_bytes() == (tmp_path / "out.wav").read_bytes()
 
 
+@pytest.mark.parametrize("flags", [["--mic-channel", 1], []])
+def test_a_stereo_loopback_among_more_channels(tmp_path, capsys, flags):
+    far = np.column_stack([call(3)[0], np.roll(call(3)[0], 5000)])
+    mic = 0.3 * np.roll(far[:, 0], 300) - 0.2 * np.roll(far[:, 1], 330)
+    both = save(tmp_path / "call.wav", np.column_stack([mic, far]), subtype="DOUBLE")
+    flags = [*flags, "--far-channel", "2,3", "--mode", "room"]
+    assert run("process", "--mic", both, "-o", tmp_path / "out.wav", *flags) == 0
+    assert "far end on channel 2,3, mic on 1" in capsys.readouterr().out
+    expected = echocancel.cancel(far=far, mic=mic, rate=RATE, mode="room")
+    assert soundfile.read(tmp_path / "out.wav")[0] == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("channels", ["1,1", "1,", "0", "left"])
+def test_a_wrong_list_of_channels(pair, capsys, channels):
+    with pytest.raises(SystemExit, match="2"):
+        run("process", *pair, "--far-channel", channels)
+    assert "--far-channel" in capsys.readouterr().err.splitlines()[-1]
+
+
 @pytest.mark.parametrize(
     ("channels", "flag"),
     [(1, "with --far"), (2, "--far-channel"), (3, "--mic-channel")],

@@ -269,7 +269,7 @@ def test_bare_samples_are_not_taken_for_mp3(tmp_path):
         ("a.wav", b"RIFF\0\0", "header is cut off"),
         ("a.wav", b"not audio at all", "no known kind of audio"),
         ("a.ul", bytes(99), "no header; give --raw-rate and --raw-encoding"),
-        ("a.wav", b"\0\0\0 ftypM4A ", "M4A file; convert it"),
+        ("a.wav", b"\0\0\0 ftypM4A ", "cut off before its index"),
         ("a.oga", b"OggS" + bytes(24) + b"\x7fFLAC", "FLAC inside Ogg"),
         ("a.flac", b"fLaC" + bytes(9), "it is damaged"),
         ("a.wav", {"tag": 0x22}, "TrueSpeech"),

@@ -3,16 +3,27 @@
 import os
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from echocancel.files.formats import headerless
+from echocancel.files.formats import containers, headerless
+from echocancel.files.warnings import listed
 
+_MOST_NAMED = 100
 _NAME = re.compile(r"(?:(.*)_)?(far|lpb|mic)", re.IGNORECASE | re.DOTALL)
-_AUDIO_SUFFIXES = headerless.SUFFIXES | {
-    *(".wav", ".wave", ".w64", ".rf64", ".flac", ".ogg", ".oga", ".opus", ".mp3"),
-    *(".aiff", ".aif", ".aifc", ".au", ".caf", ".sph", ".m4a", ".webm", ".amr", ".wma"),
-}
+NAMING = (
+    "name them far.wav and mic.wav in a subfolder, or NAME_far.wav (or NAME_lpb.wav) "
+    "and NAME_mic.wav, in any audio format"
+)
+_AUDIO_SUFFIXES = (
+    headerless.SUFFIXES
+    | containers.SUFFIXES
+    | {
+        *(".wav", ".wave", ".w64", ".rf64", ".flac", ".ogg", ".oga", ".opus", ".mp3"),
+        *(".aiff", ".aif", ".aifc", ".au", ".caf", ".sph", ".amr", ".wma"),
+    }
+)
 
 
 @dataclass(frozen=True)
@@ -26,13 +37,18 @@ class Found:
 
     @property
     def out(self) -> Path:
-        """The mic's name, with `out` for `mic`."""
+        """The mic's name, with `out` for `mic`, in a format that can be written."""
         mic = self.mic[0]
-        return mic.with_name(mic.stem[:-3] + "out" + mic.suffix)
+        suffix = ".flac" if _is_container(mic) else mic.suffix
+        return mic.with_name(mic.stem[:-3] + "out" + suffix)
 
 
-def find_pairs(folder: Path, skip: Path) -> list[Found]:
-    """All pairs, broken ones too, but for hidden files and the folder `skip`."""
+def find_pairs(folder: Path, skip: Path) -> tuple[list[Found], list[Path]]:
+    """All pairs, broken ones too, and the audio files that are in none.
+
+    Hidden files and the folder `skip` are left out.
+    """
+    audio: list[Path] = []
     groups: dict[tuple[Path, str], list[Path]] = defaultdict(list)
     unreadable: list[OSError] = []
     seen = {skip.resolve()}
@@ -46,25 +62,39 @@ def find_pairs(folder: Path, skip: Path) -> list[Found]:
         folders[:] = sorted(name for name in folders if not name.startswith("."))
         for name in sorted(files):
             path = Path(parent, name).relative_to(folder)
-            is_audio = path.suffix.lower() in _AUDIO_SUFFIXES and not name.startswith(
-                "."
-            )
-            if is_audio and (match := _NAME.fullmatch(path.stem)):
+            if path.suffix.lower() not in _AUDIO_SUFFIXES or name.startswith("."):
+                continue
+            audio.append(path)
+            if match := _NAME.fullmatch(path.stem):
                 groups[path.parent, (match[1] or "").lower()].append(path)
     found = [_to_pair(paths) for paths in groups.values()]
     for error in unreadable:
         name = Path(error.filename).relative_to(folder).as_posix()
         found.append(Found(name, [], [], f"cannot list this folder: {error.strerror}"))
-    return sorted(found, key=lambda pair: pair.name)
+    paired = {path for pair in found for path in pair.far + pair.mic}
+    unpaired = [path for path in audio if path not in paired]
+    return sorted(found, key=lambda pair: pair.name), unpaired
+
+
+def list_unpaired(paths: Sequence[Path]) -> str:
+    return listed([path.as_posix() for path in paths], _MOST_NAMED)
+
+
+def _is_container(path: Path) -> bool:
+    return path.suffix.lower() in containers.SUFFIXES
 
 
 def _to_pair(paths: list[Path]) -> Found:
     mic = [path for path in paths if path.stem.lower().endswith("mic")]
     far = [path for path in paths if path not in mic]
+    # A recording may lie beside the WAV file that was made of it.
+    far, mic = (
+        [p for p in side if not _is_container(p)] or side for side in (far, mic)
+    )
     first, error = (mic or far)[0], ""
     if not far or not mic:
         error = f"{first.name} has no {'far' if mic else 'mic'} file beside it"
-    elif len(paths) > 2:
-        names = ", ".join(path.name for path in paths)
+    elif len(far + mic) > 2:
+        names = ", ".join(path.name for path in far + mic)
         error = f"cannot tell which two of {names} make the pair; keep one of each side"
     return Found((first.parent / first.stem[:-4]).as_posix(), far, mic, error)

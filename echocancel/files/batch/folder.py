@@ -17,7 +17,7 @@ from typing import Any
 
 from echocancel.canceller import EchoCanceller
 from echocancel.errors import EchoCancelError
-from echocancel.files.batch.discovery import Found, find_pairs
+from echocancel.files.batch.discovery import NAMING, Found, find_pairs, list_unpaired
 from echocancel.files.batch.summary_csv import PairResult, Summary
 from echocancel.files.formats.headerless import raw_format
 from echocancel.files.formats.reader import AudioReader, StrPath
@@ -40,6 +40,7 @@ def process_folder(
     *,
     executor: Executor | None = None,
     on_result: Callable[[PairResult, int, int], object] | None = None,
+    on_unpaired: Callable[[list[Path]], object] | None = None,
     raw_rate: int | None = None,
     raw_encoding: str | None = None,
     raw_channels: int | None = None,
@@ -56,13 +57,16 @@ def process_folder(
         executor: runs the pairs; a thread for each core if not given. Its workers must
             see both folders under the same paths.
         on_result: called with each row, the number of rows so far, and the total.
+        on_unpaired: called with the audio files that are in no pair, if there are any.
         raw_rate, raw_encoding, raw_channels: describe files that have no header.
         options: `EchoCanceller`'s, such as `mode` and `suppress`.
     """
     folder, out = Path(folder).absolute(), Path(out).absolute()
     raw = raw_format(raw_rate, raw_encoding, raw_channels)
     checked = Options.of(options)
-    found = _find(folder, out)
+    found, unpaired = _find(folder, out)
+    if unpaired and on_unpaired:
+        on_unpaired(unpaired)
     summary = Summary(out)
     finished = {
         row.fingerprint: row for row in summary.read() if row.status != "failed"
@@ -124,17 +128,16 @@ def _warm_up(pairs: Iterable[Pair], options: Options) -> None:
     EchoCanceller(rate, **options.keywords)
 
 
-def _find(folder: Path, out: Path) -> list[Found]:
+def _find(folder: Path, out: Path) -> tuple[list[Found], list[Path]]:
     if not folder.is_dir():
         raise EchoCancelError(f"{folder} is not a folder")
     if out.resolve() == folder.resolve():
         raise EchoCancelError(f"the output needs a folder of its own, not {out}")
-    if not (found := find_pairs(folder, skip=out)):
-        raise EchoCancelError(
-            f"found no pairs in {folder}; name them far.wav and mic.wav in a "
-            "subfolder, or NAME_far.wav (or NAME_lpb.wav) and NAME_mic.wav"
-        )
-    return found
+    found, unpaired = find_pairs(folder, skip=out)
+    if not found:
+        others = f", only {list_unpaired(unpaired)}" if unpaired else ""
+        raise EchoCancelError(f"found no pairs in {folder}{others}; {NAMING}")
+    return found, unpaired
 
 
 def _plan(

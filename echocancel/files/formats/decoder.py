@@ -2,30 +2,31 @@
 
 import os
 import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import soundfile
 
 from echocancel.errors import EchoCancelError
-from echocancel.files.formats import headerless, mp3, parts, wav
+from echocancel.files.formats import containers, headerless, mp3, parts, wav
+from echocancel.files.formats.channels import Channels
 from echocancel.files.formats.headerless import RawFormat
 from echocancel.files.formats.parts import Part
+from echocancel.files.formats.pyav import ContainerSound
 
 _MAGIC = (
     *(b"RIFF", b"RIFX", b"RF64", b"riff", b"FORM", b".snd", b"caff", b"NIST"),
     *(b"fLaC", b"OggS", b"ID3"),
 )
 _FOREIGN_MAGIC = {
-    (4, b"ftyp"): "an MP4 or M4A file",
-    (0, b"\x1a\x45\xdf\xa3"): "a WebM or Matroska file",
     (0, b"\x30\x26\xb2\x75"): "a Windows Media file",
     (0, b"#!AMR"): "an AMR file",
     (28, b"\x7fFLAC"): "FLAC inside Ogg",
     (28, b"Speex   "): "Speex inside Ogg",
     (8, b"AVI "): "an AVI file",
 }
+_PLAYLISTS = (b"#EXTM3U", b"ffconcat", b"[playlist]")
 _RAW_HINT = "give --raw-rate and --raw-encoding"
 _COPY_BYTES = 1 << 20
 _SAMPLE_BYTES = {
@@ -44,14 +45,27 @@ class _Sequential(soundfile.SoundFile):
 class Decoders:
     """`raw` describes the file if it has no header. Errors give only their cause."""
 
-    def __init__(self, path: Path, file: BinaryIO, raw: RawFormat | None) -> None:
-        self._path, self._file = path, file
+    def __init__(
+        self,
+        path: Path,
+        file: BinaryIO,
+        raw: RawFormat | None,
+        channels: Channels | None,
+    ) -> None:
+        self._path, self._file, self._channels = path, file, channels
         head, suffix = file.read(36), path.suffix.lower()
         if not head:
             raise EchoCancelError("it is empty")
         for (at, magic), kind in _FOREIGN_MAGIC.items():
             if head.startswith(magic, at):
                 raise EchoCancelError(f"it is {kind}; convert it to WAV or FLAC first")
+        if head.startswith(_PLAYLISTS):
+            raise EchoCancelError("it is a playlist; give the recording itself")
+        may_be_raw = bool(raw) or suffix in headerless.SUFFIXES
+        self._demuxer = containers.find_demuxer(path, file, may_be_raw)
+        if self._demuxer:
+            self.parts = containers.split(file, self._demuxer)
+            return
         # Bare samples can pass for an MP3 frame, so libsndfile must not guess.
         self._has_header = head.startswith(_MAGIC) or suffix == ".mp3"
         self._raw = None if self._has_header else raw
@@ -69,6 +83,14 @@ class Decoders:
 
     def open(self, part: Part, stack: ExitStack) -> Any:
         """A `SoundFile`, or the like of one, that lasts as long as `stack`."""
+        if self._demuxer == "caf" and len(self.parts) == 1:
+            # libsndfile reads Apple's own ALAC, without PyAV.
+            with suppress(soundfile.LibsndfileError):
+                return _libsndfile(stack, self._path)
+        if self._demuxer:
+            return ContainerSound(
+                self._path, part, self._demuxer, self._channels, stack
+            )
         if raw := self._raw:
             subtype, endian = headerless.ENCODINGS[raw.encoding]
             return _libsndfile(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from echocancel.files.formats.reader import AudioReader
+from echocancel.files.formats.reader import LOSSY, AudioReader
 from echocancel.numerics.arrays import Floats
 
 _LARGEST_SAMPLE = 1e6  # past it the canceller counts a sample as missing
@@ -11,7 +11,7 @@ _NEAR_PEAK = 0.99
 _CLIPPED_SHARE = 2e-4
 _MIN_CLIPPED_SAMPLES = 10
 # These round a flat top off, but leave it near full scale.
-_LOSSY = ("VORBIS", "OPUS", "MPEG_LAYER_III", "GSM610", "IMA_ADPCM", "MS_ADPCM")
+_LOSSY = (*LOSSY, "GSM610", "IMA_ADPCM", "MS_ADPCM")
 
 
 def present(block: Floats) -> Floats:

@@ -32,7 +32,7 @@ class Part(NamedTuple):
 
 def split(file: BinaryIO) -> list[Part]:
     size = file.seek(0, os.SEEK_END)
-    magic = _read(file, 0, 4)
+    magic = read_at(file, 0, 4)
     if magic == b"OggS":
         return list(_ogg_parts(file, size))
     if magic == b"fLaC":
@@ -41,7 +41,7 @@ def split(file: BinaryIO) -> list[Part]:
     return list(_sized_parts(file, size))
 
 
-def _read(file: BinaryIO, start: int, count: int) -> bytes:
+def read_at(file: BinaryIO, start: int, count: int) -> bytes:
     file.seek(start)
     return file.read(count)
 
@@ -50,7 +50,7 @@ def _find_all(
     file: BinaryIO, pattern: re.Pattern[bytes], start: int, stop: int
 ) -> Iterator[tuple[int, bytes]]:
     for at in range(start, stop, _SCAN_BYTES):
-        data = _read(file, at, min(_SCAN_BYTES + _LONGEST_MATCH, stop - at))
+        data = read_at(file, at, min(_SCAN_BYTES + _LONGEST_MATCH, stop - at))
         for match in pattern.finditer(data):
             if match.start() < _SCAN_BYTES:
                 yield at + match.start(), match[0]
@@ -58,7 +58,7 @@ def _find_all(
 
 def _ogg_parts(file: BinaryIO, size: int) -> Iterator[Part]:
     def part(stop: int) -> Part:
-        head = _read(file, last_page, 27 + 255).ljust(27, b"\0")
+        head = read_at(file, last_page, 27 + 255).ljust(27, b"\0")
         page_stop = last_page + 27 + head[26] + sum(head[27 : 27 + head[26]])
         return Part(start, stop, is_cut_off=page_stop > stop or not flags & _OGG_LAST)
 
@@ -74,12 +74,12 @@ def _ogg_parts(file: BinaryIO, size: int) -> Iterator[Part]:
 
 def _flac_part(file: BinaryIO, start: int, stop: int) -> Part:
     """Its length is struck out if it holds more, as when frames were copied in."""
-    head = _read(file, start, _FLAC_HEAD_BYTES)
+    head = read_at(file, start, _FLAC_HEAD_BYTES)
     at, is_last = start + 4, False
     while not is_last and at < stop:
-        block = int.from_bytes(_read(file, at, 4))
+        block = int.from_bytes(read_at(file, at, 4))
         at, is_last = at + 4 + (block & 0xFFFFFF), bool(block >> 31)
-    if len(frame_start := _read(file, at, 3)) == 3:
+    if len(frame_start := read_at(file, at, 3)) == 3:
         stated = int.from_bytes(head[-5:]) % (1 << 36)
         found = sum(
             1 for _ in _find_all(file, re.compile(re.escape(frame_start)), at, stop)
@@ -97,15 +97,15 @@ def _flac_part(file: BinaryIO, start: int, stop: int) -> Part:
 def _sized_parts(file: BinaryIO, size: int) -> Iterator[Part]:
     """WAV, AIFF and their kin, whose headers say where they end."""
     start = 0
-    while stated := _stated_bytes(_read(file, start, 28)):
+    while stated := _stated_bytes(read_at(file, start, 28)):
         stop = start + stated
-        following = _read(file, min(stop, size), 28)
+        following = read_at(file, min(stop, size), 28)
         if stop % 2 and following.startswith(b"\0"):
             stop, following = stop + 1, following[1:]
         if following.startswith(TAGS):
             after_tag = next(_find_all(file, _SIZED_START, stop, size), None)
             stop, following = after_tag or (stop, following)
-        if not _stated_bytes(_read(file, min(stop, size), 28)):
+        if not _stated_bytes(read_at(file, min(stop, size), 28)):
             is_cut_off = stop > size + 8 and stated < PLACEHOLDER_BYTES
             counted = size - start if following.startswith(TAGS) else stated
             yield Part(start, size, is_cut_off=is_cut_off, counted_bytes=counted)

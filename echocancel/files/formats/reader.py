@@ -12,11 +12,15 @@ import soundfile
 
 from echocancel import limits
 from echocancel.errors import EchoCancelError
+from echocancel.files.formats.channels import AudioTrack, Channels
 from echocancel.files.formats.decoder import Decoders, describe
 from echocancel.files.formats.headerless import RawFormat
+from echocancel.files.formats.pyav import ContainerSound
 from echocancel.numerics.arrays import Floats
 
 StrPath = str | os.PathLike[str]
+
+LOSSY = ("VORBIS", "OPUS", "MPEG_LAYER_III", "LOSSY")  # subtypes; the last is PyAV's
 
 _BLOCK_FRAMES = 1 << 14
 _UNKNOWN_FRAMES = 1 << 62
@@ -26,15 +30,18 @@ _MISSED_S = 0.25  # a lossy format's header may be wrong by a few frames
 class AudioReader:
     """One file, from start to end. `raw` describes it if it has no header.
 
-    `channel` picks one channel, counted from 1. `frames` is the header's word, which
+    `channels` picks some of its channels. `frames` is the header's word, which
     a lossy format may miss slightly.
     """
 
     def __init__(
-        self, path: StrPath, raw: RawFormat | None = None, channel: int | None = None
+        self,
+        path: StrPath,
+        raw: RawFormat | None = None,
+        channels: Channels | None = None,
     ) -> None:
         self.path = Path(path)
-        self._columns = slice(channel - 1, channel) if channel else slice(None)
+        self._columns = [number - 1 for number in channels] if channels else slice(None)
         self._resources, self._part_resources = ExitStack(), ExitStack()
         with self._resources, self._naming_errors():
             if not stat.S_ISREG(mode := self.path.stat().st_mode):
@@ -42,18 +49,21 @@ class AudioReader:
                 raise EchoCancelError(f"it is {kind}, not a file")
             file = self._resources.enter_context(self.path.open("rb"))
             self._resources.push(self._part_resources)
-            self._decoders = Decoders(self.path, file, raw)
+            self._decoders = Decoders(self.path, file, raw, channels)
             self.is_cut_off = any(part.is_cut_off for part in self._decoders.parts)
-            self._position = 0
+            self._position, self.gaps_s = 0, 0.0
             sound = self._open_part(0)
             self.rate: int = sound.samplerate
-            self.channels: int = 1 if channel else sound.channels
+            self.channels: int = len(channels) if channels else sound.channels
+            self.file_channels: int = sound.channels
+            is_container = isinstance(sound, ContainerSound)
+            self.tracks: list[AudioTrack] = sound.tracks if is_container else []
             self.format: str = sound.format
             self.subtype: str = sound.subtype
             self.endian: str = sound.endian
-            if channel and channel > sound.channels:
+            if channels and max(channels) > sound.channels:
                 raise EchoCancelError(
-                    f"it has no channel {channel}, only {sound.channels}"
+                    f"it has no channel {max(channels)}, only {sound.channels}"
                 )
             self._check_limits()
             self._lengths = list(self._measure_parts())
@@ -112,6 +122,8 @@ class AudioReader:
         self._part, self._part_start = index, self._position
         part = self._decoders.parts[index]
         self._sound = self._decoders.open(part, self._part_resources)
+        if isinstance(self._sound, ContainerSound):
+            self.is_cut_off |= self._sound.is_cut_off
         return self._sound
 
     def _measure_parts(self) -> Iterator[int]:
@@ -140,6 +152,8 @@ class AudioReader:
                 f"({describe(error)})"
             ) from None
         self._position += len(block)
+        if isinstance(self._sound, ContainerSound):
+            self.gaps_s = max(self.gaps_s, self._sound.gaps_s)
         return block
 
     def _check_part_is_whole(self) -> None:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from echocancel.errors import EchoCancelError
 from echocancel.files.formats.decoder import describe, native_name
-from echocancel.files.formats.reader import AudioReader
+from echocancel.files.formats.reader import LOSSY, AudioReader
 from echocancel.numerics.arrays import Floats
 
 _FORMATS = {
@@ -29,7 +29,6 @@ _FORMATS = {
     ".aifc": "AIFF",
 }
 _BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_24": 24, "PCM_32": 32}
-_LOSSY = ("VORBIS", "OPUS", "MPEG_LAYER_III")
 _WAV_MAX_BYTES = 0xFFFF0000
 _unfinished: set[Path] = set()
 
@@ -103,7 +102,7 @@ class AudioWriter:
         stored: NDArray[Any]
         if subtype in ("FLOAT", "DOUBLE"):
             stored = block
-        elif subtype in _LOSSY:
+        elif subtype in LOSSY:
             stored = block = np.clip(block, -1, 1)
         else:
             bits = _BITS.get(subtype, 16)
@@ -157,12 +156,13 @@ def write_like(mic: AudioReader, path: Path) -> Iterator[AudioWriter]:
 def _choose_encoding(mic: AudioReader, path: Path) -> tuple[str, str]:
     suffix = path.suffix.lower()
     container = _FORMATS.get(suffix)
+    is_writable = mic.format in soundfile.available_formats()
     if suffix == mic.path.suffix.lower() and (mic.format == "RAW" or not container):
-        container = mic.format
+        container = mic.format if is_writable else None
     if container is None:
         raise EchoCancelError(
             f"cannot write {path}: its name must end in .wav, .flac, .ogg, .mp3 or "
-            ".aiff, or as the mic's does"
+            f".aiff{', or like the mic file' * is_writable}"
         )
     if container == "MP3":
         return container, "MPEG_LAYER_III"
@@ -176,7 +176,7 @@ def _choose_encoding(mic: AudioReader, path: Path) -> tuple[str, str]:
     kept = (
         subtype
         for subtype in (mic.subtype, twin, deep)
-        if subtype and subtype not in _LOSSY and _keeps_length(mic, container, subtype)
+        if subtype and subtype not in LOSSY and _keeps_length(mic, container, subtype)
     )
     subtype = next(kept, "PCM_16")
     sample_bits = {"FLOAT": 32, "DOUBLE": 64, **_BITS}.get(subtype, 16)
