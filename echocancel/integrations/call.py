@@ -1,21 +1,22 @@
 """What the adapters share: one call's canceller, driven from an event loop."""
 
 import asyncio
+import time
 from concurrent.futures import Future
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from echocancel import limits
 from echocancel.audio_blocks.arrays import Audio
 from echocancel.audio_blocks.encodings import Bytes
-from echocancel.canceller import EchoCanceller, check_settings, echo_is_lost
+from echocancel.canceller import EchoCanceller
 from echocancel.far_queue import FarQueue
 from echocancel.integrations.warm_up import warm_up
 from echocancel.numerics.arrays import Floats
+from echocancel.options import Options, check_rate
 from echocancel.stats import Stats
 
+USUAL_RATE_HZ = 24_000  # of an agent's voice, in both frameworks
 _MIC_WAIT_S = 0.12  # over two of LiveKit's frames: after that, the mic has stopped
 
 
@@ -33,37 +34,39 @@ def to_far(data: Bytes, channels: int) -> Floats:
 class Call:
     """Learns both sides' formats from their audio, and never waits for a compile.
 
-    The mic passes untouched until the kernels are ready and the agent has spoken. The
-    speaker's queue is kept here, so that it is in step whenever cancelling starts.
+    The mic passes untouched until the kernels are ready, and without `denoise` until
+    the agent has spoken. The speaker's queue is made here, so that it is in step
+    whenever cancelling starts.
     """
 
     def __init__(self, options: dict[str, Any]) -> None:
-        self._options = options
-        # The mic's rate is not known yet: try one that the options allow.
-        for_line = options.get("taps") is not None
-        check_settings(limits.LINE_RATE_HZ * (1 if for_line else 2), **options)
+        if options.get("mode", "auto") == "auto":
+            # An agent cannot know its caller's device, whatever the rate.
+            mode = "room" if options.get("taps") is None else "line"
+            options = options | {"mode": mode}
+        self._options = Options.of(options)
         self._rate = self._far_rate = self._channels = self._remainder = 0
         self._kernels: Future[None] | None = None
-        self._speaker: FarQueue | None = None
         self._canceller: EchoCanceller | None = None
-        self._silent = True
+        self.expect_far(USUAL_RATE_HZ)
+        self._has_spoken, self._silent = False, True
         self._mic_frame: asyncio.Event | None = None  # while the mic runs
+        self._mic_at_s = 0.0
 
     @property
     def stats(self) -> Stats:
-        if not self._canceller or not self._speaker:
-            return Stats()
-        return replace(
-            self._canceller.stats,
-            overflow_samples=self._speaker.overflow_samples,
-            starved_samples=self._speaker.starved_samples,
-        )
+        return self._canceller.stats if self._canceller else Stats()
 
     def prepare(self, rate: int) -> None:
         """Start to compile or load what a mic at `rate` needs."""
-        mode, settings = check_settings(rate, **self._options)
-        self._kernels = warm_up(settings.rate, mode)
+        self._kernels = warm_up(check_rate("rate", rate), self._options)
         self._rate, self._canceller = rate, None
+
+    def expect_far(self, rate: int) -> None:
+        """Say what rate the agent plays at. Another one starts the canceller anew."""
+        if rate != self._far_rate:
+            self._speaker = FarQueue(rate, self._options.latest_echo_ms)
+            self._far_rate, self._canceller = rate, None
 
     async def ready(self) -> None:
         """Wait for what `prepare` started."""
@@ -75,27 +78,28 @@ class Call:
         """If the speaker is silent, wait for the mic's next frame.
 
         Queued sound is taken to start with a mic frame. A reply that started anywhere
-        else would have an echo delay of its own, and leak until that is found.
+        else would have an echo delay of its own, even on a steady network.
         """
         if self._silent and self._mic_frame:
             self._mic_frame.clear()
+            wait_s = self._mic_at_s + _MIC_WAIT_S - time.monotonic()
             try:
-                async with asyncio.timeout(_MIC_WAIT_S):
+                async with asyncio.timeout(wait_s):
                     await self._mic_frame.wait()
             except TimeoutError:
                 self._mic_frame = None
 
     def play(self, far: Floats, rate: int) -> None:
         """Queue `far`, as `to_far` or `stop` gave it."""
-        if not self._speaker or rate != self._far_rate:
-            self._speaker, self._far_rate, self._canceller = FarQueue(rate), rate, None
-        self._speaker.push(far)
-        self._silent = False
+        self.expect_far(rate)
+        mixes = far.ndim == 2 and self._options.mode == "line"
+        self._speaker.push(far.mean(axis=0) if mixes else far)
+        self._has_spoken, self._silent = True, False
 
     def stop(self) -> list[Floats]:
         """Take back what has not been played."""
         self._silent = True
-        return self._speaker.flush() if self._speaker else []
+        return self._speaker.flush()
 
     def clean(self, mic: Audio, rate: int) -> Audio:
         """`mic`, of (frames, channels), without the echo."""
@@ -105,20 +109,26 @@ class Call:
             self._channels, self._canceller = mic.shape[1], None
         self._mic_frame = self._mic_frame or asyncio.Event()
         self._mic_frame.set()
-        if not self._speaker:
-            return mic
-        due = self._remainder + len(mic) * self._far_rate
-        frames, self._remainder = divmod(due, rate)
+        self._mic_at_s = time.monotonic()
+        self._canceller = self._canceller or self._start_cancelling()
         starved_samples = self._speaker.starved_samples
-        far = self._speaker.pull(frames, lambda: echo_is_lost(self.stats))
+        if self._canceller:
+            mic = self._canceller.capture(mic)
+        else:
+            due = self._remainder + len(mic) * self._far_rate
+            frames, self._remainder = divmod(due, rate)
+            self._speaker.pull(frames)
         self._silent |= self._speaker.starved_samples > starved_samples
-        if not self._canceller:
-            kernels = self._kernels
-            if not kernels or not kernels.done() or kernels.exception():
-                return mic
-            self._canceller = EchoCanceller(
-                rate, far_rate=self._far_rate, **self._options
-            )
-            self._remainder = len(mic) * self._far_rate % rate
-        self._canceller.playback(far.T)
-        return self._canceller.capture(mic)
+        return mic
+
+    def _start_cancelling(self) -> EchoCanceller | None:
+        kernels, options = self._kernels, self._options
+        compiled = kernels and kernels.done() and not kernels.exception()
+        if not compiled or not (self._has_spoken or options.denoise):
+            return None
+        canceller = EchoCanceller(
+            self._rate, far_rate=self._far_rate, **options.keywords
+        )
+        canceller._play_from(self._speaker)
+        self._speaker.starved_samples = 0  # the wait for the first reply is no pause
+        return canceller

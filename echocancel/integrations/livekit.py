@@ -1,12 +1,14 @@
 """Echo cancellation for a LiveKit Agents session. See docs/agents.md."""
 
 import asyncio
+import sys
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from echocancel.integrations.call import Call, to_far, to_frames
+from echocancel.errors import EchoCancelError
+from echocancel.integrations.call import USUAL_RATE_HZ, Call, to_far, to_frames
 from echocancel.limits import LINE_RATE_HZ
 from echocancel.numerics.arrays import Floats
 from echocancel.stats import Stats
@@ -22,19 +24,33 @@ except ImportError as error:
 
 __all__ = ["EchoProcessor"]
 
-_USUAL_RATE_HZ = 24_000  # LiveKit's default, on both sides
+_STREAM_MODULE = vars(sys.modules[rtc.AudioStream.__module__])
 
 
 class EchoProcessor(rtc.FrameProcessor[rtc.AudioFrame]):
     """The `noise_cancellation` of `session`'s audio input. Create it before the start.
 
-    `options`: `EchoCanceller`'s mode, suppress, taps, tail_ms, delay_ms and strength.
+    Args:
+        then: another processor, which gets the mic once the echo is gone.
+        options: as for `EchoCanceller`, but room mode is the default at every rate.
     """
 
-    def __init__(self, session: AgentSession, **options: Any) -> None:
+    def __init__(
+        self,
+        session: AgentSession,
+        *,
+        then: rtc.FrameProcessor[rtc.AudioFrame] | None = None,
+        **options: Any,
+    ) -> None:
+        if then is not None and not isinstance(then, rtc.FrameProcessor):
+            raise EchoCancelError(
+                f"then must be an rtc.FrameProcessor, not {then!r}; LiveKit runs "
+                "NoiseCancellationOptions itself, so they cannot follow this one"
+            )
         self._call, self._session, self._enabled = Call(options), session, True
+        self._then = then
         # The mic's rate comes with its first frame; `taps` suggests a telephone's.
-        self._call.prepare(LINE_RATE_HZ if options.get("taps") else _USUAL_RATE_HZ)
+        self._call.prepare(LINE_RATE_HZ if options.get("taps") else USUAL_RATE_HZ)
         # The output exists only once the session starts, and a greeting may take hold
         # of it before `start` returns.
         session.on("speech_created", lambda _: self._tap_output())
@@ -49,25 +65,50 @@ class EchoProcessor(rtc.FrameProcessor[rtc.AudioFrame]):
 
     @property
     def enabled(self) -> bool:
-        return self._enabled
+        """While false, the mic passes as it is, and the canceller goes on listening."""
+        # A stream that is told false keeps its frames, and the echo falls out of step.
+        return self._enabled or sys._getframe(1).f_globals is _STREAM_MODULE
 
     @enabled.setter
     def enabled(self, value: bool) -> None:
         self._enabled = value
+        if self._then:
+            self._then.enabled = value
 
     def _process(self, frame: rtc.AudioFrame) -> rtc.AudioFrame:
         mic = to_frames(_samples(frame), frame.num_channels)
         out = self._call.clean(mic, frame.sample_rate)
-        return rtc.AudioFrame(
-            bytearray(out.tobytes()),  # gain control works in place
-            frame.sample_rate,
-            frame.num_channels,
-            frame.samples_per_channel,
-            userdata=frame.userdata,
-        )
+        if self._enabled:
+            frame = rtc.AudioFrame(
+                bytearray(out.tobytes()),  # gain control works in place
+                frame.sample_rate,
+                frame.num_channels,
+                frame.samples_per_channel,
+                userdata=frame.userdata,
+            )
+        then = self._then
+        return then._process(frame) if then and then.enabled else frame
 
     def _close(self) -> None:
         """A track has ended. The session may go on with another, so all is kept."""
+        if self._then:
+            self._then._close()
+
+    def _on_stream_info_updated(self, **info: str) -> None:
+        if self._then:
+            self._then._on_stream_info_updated(**info)
+
+    def _on_stream_info_cleared(self) -> None:
+        if self._then:
+            self._then._on_stream_info_cleared()
+
+    def _on_credentials_updated(self, **credentials: str) -> None:
+        if self._then:
+            self._then._on_credentials_updated(**credentials)
+
+    def _on_credentials_cleared(self) -> None:
+        if self._then:
+            self._then._on_credentials_cleared()
 
     def _tap_output(self) -> None:
         output = self._session.output
@@ -85,7 +126,7 @@ class _Tap(io.AudioOutput):
             capabilities=io.AudioOutputCapabilities(pause=True),
             next_in_chain=output,
         )
-        self._call, self._rate = call, _USUAL_RATE_HZ
+        self._call, self._rate = call, USUAL_RATE_HZ
         self._held: list[Floats] | None = None  # what waits during a pause
         self._segment_frames = 0
         self._discarded = False
@@ -96,7 +137,7 @@ class _Tap(io.AudioOutput):
     @property
     def sample_rate(self) -> int:
         """With a rate stated, the session converts all replies to it."""
-        return self._next.sample_rate or _USUAL_RATE_HZ
+        return self._next.sample_rate or USUAL_RATE_HZ
 
     async def capture_frame(self, frame: rtc.AudioFrame) -> None:
         if asyncio.isfuture(subscribed := getattr(self._sink, "subscribed", None)):

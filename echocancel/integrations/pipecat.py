@@ -1,5 +1,6 @@
 """Echo cancellation for a pipecat pipeline. See docs/agents.md."""
 
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 from echocancel.errors import EchoCancelError, check_integer
@@ -11,6 +12,7 @@ try:
     from pipecat.audio.filters.base_audio_filter import BaseAudioFilter
     from pipecat.frames import frames
     from pipecat.processors.frame_processor import FrameDirection, FrameProcessor
+    from pipecat.transports.base_output import BaseOutputTransport
 except ImportError as error:
     raise ImportError(
         f'this adapter needs pipecat ({error}): pip install "echocancel[pipecat]"'
@@ -18,17 +20,26 @@ except ImportError as error:
 
 __all__ = ["EchoFilter"]
 
+Write = Callable[[frames.Frame], Awaitable[bool]]
+
 
 class EchoFilter(BaseAudioFilter):
     """One call's `audio_in_filter`. Put its `tap()` right after `transport.output()`.
 
     Args:
         channels: of the mic. Needed only if its frames do not reach the tap.
-        options: `EchoCanceller`'s mode, suppress, taps, tail_ms, delay_ms and strength.
+        then: another filter, which gets the mic once the echo is gone.
+        options: as for `EchoCanceller`, but room mode is the default at every rate.
     """
 
-    def __init__(self, *, channels: int = 1, **options: Any) -> None:
-        self._call = Call(options)
+    def __init__(
+        self, *, channels: int = 1, then: BaseAudioFilter | None = None, **options: Any
+    ) -> None:
+        if then is not None and not isinstance(then, BaseAudioFilter):
+            raise EchoCancelError(
+                f"then must be a pipecat BaseAudioFilter, not {then!r}"
+            )
+        self._call, self._then = Call(options), then
         self._channels = check_integer("channels", channels, 1, MAX_CHANNELS)
         self._rate, self._enabled = 0, True
         self._tapped = False
@@ -56,13 +67,19 @@ class EchoFilter(BaseAudioFilter):
         # Not awaited: a first compile may outlast pipecat's time for setting up.
         self._call.prepare(sample_rate)
         self._rate = sample_rate
+        if self._then:
+            await self._then.start(sample_rate)
 
     async def stop(self) -> None:
         self._call.stop()
+        if self._then:
+            await self._then.stop()
 
     async def process_frame(self, frame: frames.FilterControlFrame) -> None:
         if isinstance(frame, frames.FilterEnableFrame):
             self._enabled = frame.enable
+        if self._then:
+            await self._then.process_frame(frame)
 
     async def filter(self, audio: bytes) -> bytes:
         audio = self._part_frame + audio
@@ -70,31 +87,72 @@ class EchoFilter(BaseAudioFilter):
         audio, self._part_frame = audio[:whole], audio[whole:]
         # It listens even while disabled, to stay in step with the speaker.
         out = self._call.clean(to_frames(audio, self._channels), self._rate)
-        return out.tobytes() if self._enabled else audio
-
-    async def _follow(self, frame: frames.Frame, destination: str | None) -> None:
-        if isinstance(frame, frames.InputAudioRawFrame):
-            self._channels = frame.num_channels
-        elif frame.transport_destination != destination:
-            return
-        elif isinstance(frame, frames.OutputAudioRawFrame):
-            self._call.play(to_far(frame.audio, frame.num_channels), frame.sample_rate)
-        elif isinstance(frame, frames.BotStartedSpeakingFrame):
-            await self._call.in_step()  # the transport writes once this has returned
-        elif isinstance(frame, frames.InterruptionFrame):
-            self._call.stop()
+        audio = out.tobytes() if self._enabled else audio
+        return await self._then.filter(audio) if self._then else audio
 
 
 class EchoTap(FrameProcessor):
+    """Follows the output transport before it, and notes audio just before it is sent.
+
+    Frames reach the tap only after their write, which waits for the speaker, and the
+    transport's own DTMF tones never do. So it listens in on the write itself.
+    """
+
     def __init__(self, echo: EchoFilter, destination: str | None) -> None:
         # Without a queue of its own, where an interruption would discard played audio.
         super().__init__(enable_direct_mode=True)
-        self._echo, self._destination = echo, destination
+        self._echo, self._call, self._destination = echo, echo._call, destination
+        self._output: BaseOutputTransport | None = None
 
     async def process_frame(
         self, frame: frames.Frame, direction: FrameDirection
     ) -> None:
         await super().process_frame(frame, direction)
         if direction == FrameDirection.DOWNSTREAM:
-            await self._echo._follow(frame, self._destination)
+            await self._follow(frame)
         await self.push_frame(frame, direction)
+
+    async def _follow(self, frame: frames.Frame) -> None:
+        if isinstance(frame, frames.StartFrame) and not self._output:
+            self._listen_in()
+        elif isinstance(frame, frames.InputAudioRawFrame):
+            self._echo._channels = frame.num_channels
+        elif frame.transport_destination != self._destination:
+            return
+        elif isinstance(frame, frames.BotStartedSpeakingFrame):
+            await self._call.in_step()  # the transport writes once this has returned
+        elif isinstance(frame, frames.InterruptionFrame):
+            self._call.stop()
+        elif not self._output:  # a sink of the user's own, or a nested pipeline
+            self._note(frame)
+
+    def _listen_in(self) -> None:
+        output = self.previous
+        while output and not isinstance(output, BaseOutputTransport):
+            output = output.previous
+        if output:
+            self._output, name = output, _write_method(type(output))
+            setattr(output, name, self._noting(getattr(output, name)))
+            self._call.expect_far(output.sample_rate)
+
+    def _noting(self, write: Write) -> Write:
+        async def note_and_write(frame: frames.Frame) -> bool:
+            noted, written = self._note(frame), await write(frame)
+            if noted and not written:  # nobody is connected
+                self._call.stop()
+            return written
+
+        return note_and_write
+
+    def _note(self, frame: frames.Frame) -> bool:
+        is_ours = frame.transport_destination == self._destination
+        if plays := is_ours and isinstance(frame, frames.OutputAudioRawFrame):
+            self._call.play(to_far(frame.audio, frame.num_channels), frame.sample_rate)
+        return plays
+
+
+def _write_method(output: type[BaseOutputTransport]) -> str:
+    """pipecat 1.19 calls `write_frame`, unless a transport has the older method."""
+    old = "write_audio_frame"
+    has_old = getattr(output, old, None) is not getattr(BaseOutputTransport, old, None)
+    return old if has_old or not hasattr(output, "write_frame") else "write_frame"

@@ -2,25 +2,26 @@
 
 import logging
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache
+from functools import lru_cache
 
 from echocancel.canceller import EchoCanceller
 from echocancel.limits import MIN_RATE_HZ
+from echocancel.options import Options
 
 
-@cache
-def warm_up(rate: int, mode: str) -> Future[None]:
-    """Start in a thread, once for all the calls of a process."""
+@lru_cache(maxsize=64)
+def warm_up(rate: int, options: Options) -> Future[None]:
+    """Start in a thread, once for all such calls of a process."""
     thread = ThreadPoolExecutor(1, "echocancel-warm-up")
-    future = thread.submit(_compile, rate, mode)
+    future = thread.submit(_compile, rate, options)
     thread.shutdown(wait=False)
     return future
 
 
-def _compile(rate: int, mode: str) -> None:
+def _compile(rate: int, options: Options) -> None:
     other_rate = MIN_RATE_HZ * (2 if rate == MIN_RATE_HZ else 1)
     try:
-        EchoCanceller(rate, mode, far_rate=other_rate)
+        EchoCanceller(rate, far_rate=other_rate, **options.keywords)
     except Exception:
         logging.getLogger("echocancel").exception("the mic passes with its echo")
         raise

@@ -10,7 +10,7 @@ import soxr
 
 from echocancel import erle_db
 from echocancel.evaluation.samples import far_speech, near_speech
-from echocancel.evaluation.scenes import line_path, room_path
+from echocancel.evaluation.scenes import room_path
 
 TICKS_A_SECOND = 100
 SECONDS = 12
@@ -45,14 +45,13 @@ async def settle():
 class Room:
     """Its speaker and mic work in ticks of 10 ms, whatever the frames' sizes."""
 
-    def __init__(self, rate, far_rate, ahead_s=0):
-        """`ahead_s` is how much a paced transport lets the speaker queue."""
-        self.rate, self.far_rate, self.ahead_s = rate, far_rate, ahead_s
+    def __init__(self, rate, far_rate):
+        self.rate, self.far_rate = rate, far_rate
         self.queued, self.paused, self.ticks = np.zeros(0), False, 0
         self.ticked = asyncio.Condition()
         self.cleaned = []
         # The echo comes 120 ms late, which leaves soxr's bursts 100 ms to arrive.
-        self._path = line_path(2, 20) if rate == 8000 else room_path(rate, 20)
+        self._path = room_path(rate, 20)
         self._resampler = soxr.ResampleStream(far_rate, rate, 1, "float64")
         self._resampled = 0
         self.echo = np.zeros((SECONDS + 1) * rate)

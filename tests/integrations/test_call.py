@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from simulated_room import pcm, run
 
-from echocancel import EchoCancelError, Stats, erle_db
+from echocancel import EchoCancelError, EchoCanceller, Stats, erle_db
 from echocancel.evaluation.scenes import line_path, room_path, single_talk
 from echocancel.integrations import call, warm_up
 from echocancel.integrations.call import Call, to_far, to_frames
@@ -32,6 +32,7 @@ def test_an_adapter_without_its_framework_names_the_extra(framework, monkeypatch
     [
         ({"strength": 2}, "strength .* 0 to 1"),
         ({"far_rate": 8000}, "far_rate is not an option"),
+        ({"taps": 128, "denoise": True}, "denoise is for room mode"),
         ({"rate": 8000}, "rate is not an option"),
     ],
 )
@@ -46,7 +47,7 @@ def test_the_mic_passes_during_the_compile_and_cancelling_joins_in_step(monkeypa
     monkeypatch.setattr(
         warm_up, "_compile", lambda *a: finish.wait() and compile_kernels(*a)
     )
-    scene, ours = single_talk(8000, line_path(2, 50), 4), Call({})
+    scene, ours = single_talk(8000, line_path(2, 50), 4), Call({"mode": "line"})
     mic = to_frames(pcm(scene.mic), 1)
     ours.play(to_far(pcm(scene.far), 1), 8000)
     try:
@@ -58,6 +59,35 @@ def test_the_mic_passes_during_the_compile_and_cancelling_joins_in_step(monkeypa
     out = ours.clean(mic[8000:], 8000)
     assert erle_db(mic=scene.mic[-8000:], out=out[-8000:, 0] / 32768) > 30
     assert ours.stats.delay_ms == pytest.approx(50, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("options", "rate", "mode"),
+    [
+        ({}, 8000, "room"),
+        ({"mode": "auto"}, 8000, "room"),
+        ({"max_delay_ms": 3000}, 8000, "room"),
+        ({"mode": "line"}, 8000, "line"),
+        ({"taps": 128}, 16000, "line"),
+    ],
+)
+def test_room_mode_is_the_default_at_every_rate(options, rate, mode):
+    ours = Call(options)
+    ours.prepare(rate)
+    run(ours.ready())
+    ours.play(np.ones((2, 480)) / 4, 24000)
+    ours.clean(np.zeros((160, 1), np.int16), rate)
+    assert ours._canceller.mode == mode
+
+
+@pytest.mark.parametrize("denoise", [False, True])
+def test_before_the_agent_speaks_only_denoise_touches_the_mic(denoise):
+    noise = pcm(np.random.default_rng(0).normal(0, 0.01, 16000))
+    ours, mic = Call({"denoise": denoise}), to_frames(noise, 1)
+    ours.prepare(16000)
+    run(ours.ready())
+    expected = EchoCanceller(16000, denoise=True).capture(mic) if denoise else mic
+    np.testing.assert_array_equal(ours.clean(mic, 16000), expected)
 
 
 def test_a_stereo_agent_is_passed_on_as_stereo():

@@ -13,6 +13,7 @@ from livekit.agents import Agent, AgentSession
 from livekit.agents.voice import io
 from livekit.agents.voice.room_io._output import _ParticipantAudioOutput
 
+from echocancel import EchoCancelError, erle_db
 from echocancel.integrations.livekit import EchoProcessor
 
 LOSES_THE_ONSET = pytest.mark.xfail(
@@ -94,7 +95,7 @@ def offline_session():
 
 async def call(rate, far_rate, channels, frame_ms, pause=False, onset_s=0):
     room, session = Room(rate, far_rate or 24000), offline_session()
-    echo = EchoProcessor(session, mode="line" if rate == 8000 else "auto")
+    echo = EchoProcessor(session)
     session.output.audio = Speaker(room, far_rate)
     await session.start(Agent(instructions=""))
     agent = ScriptedAgent(session, echo, room, channels, frame_ms)
@@ -124,6 +125,60 @@ async def call(rate, far_rate, channels, frame_ms, pause=False, onset_s=0):
 )
 def test_an_interrupted_agent_does_not_hear_itself(setup):
     run(call(*setup))
+
+
+class Halver(rtc.FrameProcessor):
+    enabled = True
+
+    def __init__(self):
+        self.told = []
+
+    def _process(self, frame):
+        return frame_of(floats(frame.data)[:, 0] / 2, frame.sample_rate)
+
+    def _close(self):
+        self.told.append("close")
+
+    def _on_credentials_updated(self, *, token, url):
+        self.told.append(token)
+
+    def _on_stream_info_updated(self, *, room_name, **_):
+        self.told.append(room_name)
+
+
+def test_a_disabled_processor_goes_on_listening_and_the_next_one_is_told_all():
+    async def switched():
+        room, session, halver = Room(24000, 24000), offline_session(), Halver()
+        echo = EchoProcessor(session, then=halver, suppress=False)
+        session.output.audio = Speaker(room, 24000)
+        await session.start(Agent(instructions=""))
+        agent = ScriptedAgent(session, echo, room, 1, 50)
+
+        async def toggle():
+            echo.enabled = not echo.enabled
+
+        agent.asides = {200: toggle, 260: toggle}
+        await echo.ready()
+        await room.converse(agent, 50)
+        halver.told.clear()
+        echo._on_credentials_updated(token="token", url="")
+        echo._on_stream_info_updated(room_name="room")
+        echo._close()
+        await agent.stream.aclose()
+        await session.aclose()
+        assert halver.told == ["token", "room", "close"]
+        out, mic = np.concatenate(room.cleaned), room.echo + room.near
+        off, after, talk = room.span(2, 2.6), room.span(2.6, 3), room.span(6.2, 7)
+        np.testing.assert_allclose(out[off], mic[off], atol=1e-4)
+        assert erle_db(mic=mic[after], out=2 * out[after]) > 20
+        assert out[talk].std() == pytest.approx(mic[talk].std() / 2, rel=0.1)
+
+    run(switched())
+
+
+def test_only_a_frame_processor_can_follow():
+    with pytest.raises(EchoCancelError, match=r"then must be an rtc\.FrameProcessor"):
+        EchoProcessor(None, then=rtc.NoiseCancellationOptions("module", {}))
 
 
 def test_a_greeting_and_a_pause_on_a_rooms_own_output():

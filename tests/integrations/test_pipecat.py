@@ -1,154 +1,161 @@
-"""A real pipecat pipeline, whose transport is a simulated room."""
+"""pipecat's real websocket transport, with a simulated room at the other end."""
 
 import asyncio
-from contextlib import asynccontextmanager
 
 import numpy as np
 import pytest
-from simulated_room import Room, floats, pcm, require, run
+import soundfile
+from simulated_room import floats, pcm, require, run
 
-from echocancel import EchoCancelError
+from echocancel import EchoCancelError, erle_db
+from echocancel.evaluation.scenes import room_path, single_talk
+from echocancel.integrations.call import Call
 
 require("pipecat")
 
+from phone_call import RATE, Caller, SkippingLoop, call
+from pipecat.audio.dtmf.types import KeypadEntry
+from pipecat.audio.dtmf.utils import load_dtmf_audio
+from pipecat.audio.filters.base_audio_filter import BaseAudioFilter
+from pipecat.audio.mixers.soundfile_mixer import SoundfileMixer
 from pipecat.frames import frames
-from pipecat.pipeline.pipeline import Pipeline
-from pipecat.pipeline.worker import PipelineParams, PipelineWorker
-from pipecat.processors.frame_processor import FrameProcessor
-from pipecat.transports.base_input import BaseInputTransport
-from pipecat.transports.base_output import BaseOutputTransport
-from pipecat.transports.base_transport import TransportParams
-from pipecat.workers.runner import WorkerRunner
+from pipecat.processors.frame_processor import FrameDirection
 
 from echocancel.integrations.pipecat import EchoFilter
 
 
-class Mic(BaseInputTransport):
-    async def start(self, frame):
-        await super().start(frame)
-        await self.set_transport_ready(frame)
+@pytest.fixture
+def skipping(monkeypatch):
+    async def compile_in_real_time():
+        for options in {}, {"suppress": False}:
+            (ours := Call(options)).prepare(RATE)
+            await ours.ready()
+        await load_dtmf_audio(KeypadEntry.FIVE, sample_rate=RATE)
+
+    run(compile_in_real_time())
+    with asyncio.Runner(loop_factory=lambda: SkippingLoop(monkeypatch)) as runner:
+        yield runner.run
 
 
-class Speaker(BaseOutputTransport):
-    def __init__(self, params, room):
-        super().__init__(params)
-        self.room, self.started = room, asyncio.Event()
-
-    async def start(self, frame):
-        await super().start(frame)
-        await self.set_transport_ready(frame)
-        self.started.set()
-
-    async def process_frame(self, frame, direction):
-        await super().process_frame(frame, direction)
-        if isinstance(frame, frames.InterruptionFrame):
-            self.room.flush()
-
-    async def write_audio_frame(self, frame):
-        self.room.play(frame.audio, frame.num_channels)
-        await self.room.drained_to(self.room.ahead_s)
-        return True
+def removed_db(room, start_s, stop_s):
+    span = room.span(start_s, stop_s)
+    assert room.echo[span].std() > 0.003
+    return erle_db(mic=room.echo[span], out=room.cleaned[0][span])
 
 
-class Agent(FrameProcessor):
-    def __init__(self, mic, channels):
-        super().__init__()
-        self.mic, self.channels, self.heard = mic, channels, asyncio.Queue()
-
-    async def process_frame(self, frame, direction):
-        await super().process_frame(frame, direction)
-        if isinstance(frame, frames.InputAudioRawFrame):
-            self.heard.put_nowait(floats(frame.audio, self.channels)[:, -1])
-        await self.push_frame(frame, direction)
-
-    async def say(self, speech, rate):
-        if self.channels > 1:  # pipecat's resampler takes only mono
-            speech, rate = np.repeat(speech, 2), 2 * rate
-        audio = pcm(speech, self.channels)
-        await self.push_frame(frames.TTSAudioRawFrame(audio, rate, self.channels))
-        await self.push_frame(frames.TTSStoppedFrame())
-
-    async def interrupt(self):
-        await self.broadcast_interruption()
-
-    async def hear(self, mic):
-        audio, rate = pcm(mic, self.channels), self.mic.sample_rate
-        await self.mic.push_audio_frame(
-            frames.InputAudioRawFrame(audio, rate, self.channels)
-        )
-        return await self.heard.get()
-
-
-@asynccontextmanager
-async def running_agent(echo, room, channels=1):
-    params = TransportParams(
-        audio_in_enabled=True,
-        audio_out_enabled=True,
-        audio_in_channels=channels,
-        audio_out_channels=channels,
-        audio_out_sample_rate=room.far_rate,
-        audio_in_filter=echo,
-    )
-    mic, speaker = Mic(params), Speaker(params, room)
-    agent = Agent(mic, channels)
-    worker = PipelineWorker(
-        Pipeline([mic, agent, speaker, echo.tap()]),
-        params=PipelineParams(audio_in_sample_rate=room.rate),
-        enable_rtvi=False,
-    )
-    runner = WorkerRunner(handle_sigint=False)
-    await runner.add_workers(worker)
-    running = asyncio.create_task(runner.run())
-    try:
-        await speaker.started.wait()
-        await echo.ready()
-        yield agent
-    finally:
-        await worker.cancel()
-        await running
-
-
-async def call(rate, far_rate, channels, ahead_s):
-    room, echo = Room(rate, far_rate, ahead_s), EchoFilter()
-    async with running_agent(echo, room, channels) as agent:
-        await room.converse(agent, 20)
-    room.check()
+@pytest.mark.parametrize("rates", [(8000, 8000), (16000, 24000)], ids=str)
+def test_an_interrupted_agent_does_not_hear_itself(skipping, rates):
+    echo = EchoFilter()
+    skipping(call(Caller(buffers_ms=(100, 140)), echo, rates)).check()
     assert echo.stats.echo == "found"
     assert echo.stats.overflow_samples == 0
 
 
-@pytest.mark.parametrize(
-    "setup",
-    [(16000, 24000, 1, 0), (16000, 44100, 2, 0.04)],
-    ids=["defaults", "stereo"],
-)
-def test_an_interrupted_agent_does_not_hear_itself(setup):
-    run(call(*setup))
-
-
-def test_one_process_serves_several_calls():
+def test_one_process_serves_several_calls(skipping):
     async def calls():
-        await asyncio.gather(call(8000, 8000, 1, 0.5), call(8000, 24000, 1, 0.04))
+        return await asyncio.gather(*(call(Caller(), EchoFilter()) for _ in "ab"))
 
-    run(calls())
-
-
-def test_a_disabled_filter_passes_the_mic_and_stays_in_step():
-    async def switched():
-        room, echo = Room(16000, 24000), EchoFilter()
-        async with running_agent(echo, room) as agent:
-            agent.asides = {
-                100: lambda: agent.mic.queue_frame(frames.FilterEnableFrame(False)),
-                230: lambda: agent.mic.queue_frame(frames.FilterEnableFrame(True)),
-            }
-            await room.converse(agent, 20)
-        off, out = room.span(1.1, 2.2), np.concatenate(room.cleaned)
-        np.testing.assert_allclose(out[off], (room.echo + room.near)[off], atol=1e-4)
+    for room in skipping(calls()):
         room.check()
 
-    run(switched())
+
+@pytest.mark.parametrize(
+    "network",
+    [
+        {"buffers_ms": (60, 160)},
+        {"buffers_ms": (140, 40)},
+        {"leaves_out_silence": True},
+        {"stalls_s": [(3, 4.5), (7.3, 7.9)]},
+    ],
+    ids=["a later reply", "an earlier reply", "nothing sent in silence", "stalls"],
+)
+def test_the_filter_alone_stays_in_step(skipping, network):
+    room = skipping(call(Caller(**network), EchoFilter(suppress=False)))
+    assert removed_db(room, 3, 5) > 20
+    assert removed_db(room, 7.5, 8.3) > 15
+    assert removed_db(room, 8.3, 11.5) > 20
+
+
+def test_the_adapter_moves_no_delay_of_its_own(skipping):
+    echo, caller, delays_ms = EchoFilter(), Caller(), []
+
+    async def note():
+        delays_ms.append(echo.stats.delay_ms)
+
+    caller.asides = {450: note, 1100: note}
+    skipping(call(caller, echo))
+    assert delays_ms[0] == pytest.approx(delays_ms[1], abs=0.5)
+
+
+def test_the_transports_own_dtmf_is_cancelled(skipping):
+    caller, tone = Caller(), frames.OutputDTMFFrame(button=KeypadEntry.FIVE)
+    caller.asides = {750: lambda: caller.push_frame(tone)}
+    room = skipping(call(caller, EchoFilter(suppress=False)))
+    assert removed_db(room, 7.8, 8.1) > 15
+
+
+def test_a_mixers_background_is_cancelled(skipping, tmp_path):
+    hiss = np.random.default_rng(0).normal(0, 0.05, 15 * RATE)
+    soundfile.write(path := tmp_path / "hiss.wav", hiss, RATE)
+    mixer = SoundfileMixer(sound_files={"hiss": str(path)}, default_sound="hiss")
+    room = skipping(call(Caller(), EchoFilter(suppress=False), audio_out_mixer=mixer))
+    assert removed_db(room, 7.1, 7.6) > 20  # between the replies
+
+
+class Halver(BaseAudioFilter):
+    def __init__(self):
+        self.told = []
+
+    async def start(self, sample_rate):
+        self.told.append(sample_rate)
+
+    async def stop(self):
+        self.told.append("stop")
+
+    async def process_frame(self, frame):
+        self.told.append(frame.enable)
+
+    async def filter(self, audio):
+        return pcm(floats(audio)[:, 0] / 2)
+
+
+def test_a_disabled_filter_stays_in_step_and_the_next_one_is_told_all(skipping):
+    caller, halver = Caller(), Halver()
+    caller.asides = {
+        100: lambda: caller.input.queue_frame(frames.FilterEnableFrame(False)),
+        230: lambda: caller.input.queue_frame(frames.FilterEnableFrame(True)),
+    }
+    room = skipping(call(caller, EchoFilter(then=halver)))
+    room.cleaned[0] *= 2
+    off, mic = room.span(1.1, 2.2), room.echo + room.near
+    np.testing.assert_allclose(room.cleaned[0][off], mic[off], rtol=0.04, atol=4e-4)
+    room.check()
+    assert halver.told == [RATE, False, True, "stop"]
+
+
+def test_a_tap_with_no_transport_before_it_notes_the_stereo_that_passes():
+    scene, echo = single_talk(16000, room_path(16000), 4), EchoFilter(suppress=False)
+
+    async def clean():
+        tap = echo.tap()
+        await echo.start(16000)
+        await echo.ready()
+        for frame in (
+            frames.InputAudioRawFrame(bytes(4), 16000, 2),
+            frames.OutputAudioRawFrame(pcm(scene.far, 2), 16000, 2),
+        ):
+            await tap.process_frame(frame, FrameDirection.DOWNSTREAM)
+        return floats(await echo.filter(pcm(scene.mic, 2)), 2)
+
+    for out in asyncio.run(clean()).T:
+        assert erle_db(mic=scene.mic[-16000:], out=out[-16000:]) > 20
 
 
 def test_a_filter_without_its_tap_says_so():
     with pytest.raises(EchoCancelError, match=r"tap\(\) in the pipeline"):
         run(EchoFilter().start(16000))
+
+
+def test_only_a_filter_can_follow():
+    with pytest.raises(EchoCancelError, match="then must be a pipecat BaseAudioFilter"):
+        EchoFilter(then=Halver)
