@@ -3,26 +3,30 @@
 import threading
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
-from typing import TYPE_CHECKING, Any, NoReturn, cast, overload
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar, cast, overload
 
 import numpy as np
+import soxr
 from numpy.typing import ArrayLike
 
 from echocancel import limits
 from echocancel.audio_blocks.arrays import Audio, Inlet, are_usual, from_floats
 from echocancel.audio_blocks.encodings import Block, Bytes, Encoding, is_bytes
+from echocancel.audio_blocks.scales import ScaledChain
 from echocancel.errors import EchoCancelError
 from echocancel.far_queue import FarQueue
 from echocancel.far_queue.converter import RateConverter
 from echocancel.numerics.arrays import Floats
 from echocancel.options import DEFAULTS, Options, check_rate
+from echocancel.shelter import sheltered
 from echocancel.stages.chain import PERIOD_MS, Channel, Settings
 from echocancel.stats import Stats
 
 if TYPE_CHECKING:
     from echocancel.room.chain import RoomChain
 
+T = TypeVar("T")
 ChainType = Callable[[Settings], Channel]
 
 
@@ -44,7 +48,8 @@ class EchoCanceller:
 
     Threads: `playback` and `drop_playback` may run beside any other call. The others
     take turns on a lock. Creating a canceller compiles all it needs, so do that outside
-    a callback.
+    a callback. After an exception from inside a block, as from Ctrl-C, it asks for
+    `reset`.
     """
 
     def __init__(
@@ -68,10 +73,9 @@ class EchoCanceller:
         self._far_rate = rate if far_rate is None else check_rate("far_rate", far_rate)
         settings = _settings(rate, options)
         self._encoding = Encoding(encoding)
-        self._chain_type = _compiled_chain_type(
+        chain_type = _compiled_chain_type(
             mode, rate == limits.LINE_RATE_HZ, options.suppress, options.denoise
         )
-        self._queue = FarQueue(self._far_rate, options.latest_echo_ms)
         # The chains see a converted far end late, and so its echo early.
         self._far_lag_samples = 0
         if self._far_rate != rate:
@@ -83,7 +87,9 @@ class EchoCanceller:
             delay_ms = max(0.0, settings.delay_ms - self._far_lag_ms)
             settings = replace(settings, delay_ms=delay_ms)
         self._settings = settings
-        self._lock, self._playback_lock = threading.Lock(), threading.Lock()
+        self._new_channel = partial(ScaledChain, partial(chain_type, settings), rate)
+        # Re-entrant, so that an exception that leaves one held cannot block `reset`.
+        self._lock, self._playback_lock = threading.RLock(), threading.RLock()
         self.frozen = False
         """While true, the echo path and its delay are held as they are."""
         self.reset()
@@ -131,17 +137,21 @@ class EchoCanceller:
     def echo_path(self) -> Floats:
         """The learned impulse response at `rate`; its bulk delay is leading zeros."""
         with self._lock:
-            return np.pad(self._chains[0].echo_path, (self._far_lag_samples, 0))
+            self._check_whole()
+            far_scale, mic_scale = self._scaled[0].scales
+            path = self._chains[0].echo_path * (mic_scale / far_scale)
+            return np.pad(path, (self._far_lag_samples, 0))
 
     def reset(self) -> None:
         """Forget all audio, and all that was learned from it."""
         with self._lock, self._playback_lock:
-            self._chains = [self._chain_type(self._settings)]
+            self._is_whole = False
+            self._scaled = [self._new_channel()]
             self._channels: int | None = None
-            self._far, self._mic = Inlet("far"), Inlet("mic")
+            self._far, self._mic = Inlet(), Inlet()
             self._half_sample = b""
-            self._queue.clear()
-            self._play_from(self._queue)
+            self._play_from(FarQueue(self._far_rate, self._settings.max_delay_ms))
+            self._is_whole = True
 
     @overload
     def process(self, *, far: Block, mic: Bytes) -> bytes: ...  # type: ignore[overload-overlap]
@@ -156,7 +166,7 @@ class EchoCanceller:
             )
         with self._lock:
             if self._channels == 1 and are_usual(far, mic):
-                return self._cancel(self._far.to_floats(far), mic)
+                return self._change(self._cancel, self._far.to_floats(far), mic)
         encoding = self._encoding
         played, heard = encoding.to_array("far", far), encoding.to_array("mic", mic)
         if len(played) != len(heard):
@@ -166,23 +176,22 @@ class EchoCanceller:
             )
         with self._lock:
             self._match_channels(heard)
-            out = self._cancel(self._far_floats(played), heard)
+            out = self._change(self._cancel, self._far_floats(played), heard)
         return encoding.like(mic, out)
 
     def playback(self, far: Block) -> None:
         """Queue far-end audio as it goes to the speaker, for `capture` to use."""
         with self._playback_lock:
             if is_bytes(far):
-                data = self._half_sample + bytes(far)  # type: ignore[arg-type]
-                whole = len(data) - len(data) % self._encoding.sample_bytes
-                far, self._half_sample = data[:whole], data[whole:]
-            self._queue.push(self._far_floats(self._encoding.to_array("far", far)))
+                self._change(self._queue_bytes, far)
+            else:
+                self._change(self._queue_array, self._encoding.to_array("far", far))
 
     def drop_playback(self) -> None:
         """Forget what `playback` queued, as the speaker did. What was learned stays."""
         with self._playback_lock:
             self._half_sample = b""
-            self._queue.flush()
+            self._change(self._queue.flush)
 
     @overload
     def capture(self, mic: Bytes) -> bytes: ...  # type: ignore[overload-overlap]
@@ -193,11 +202,54 @@ class EchoCanceller:
         heard = self._encoding.to_array("mic", mic)
         with self._lock:
             self._match_channels(heard)
-            far = self._played.pull(len(heard), self._echo_lost)
-            if (past := self._played.resumed) is not None:
-                self._resume(past)
-            out = self._cancel(far, heard)
+            out = self._change(self._cancel_queued, heard)
         return self._encoding.like(mic, out)
+
+    def _change(self, step: Callable[..., T], *args: Any) -> T:
+        """Take a step that nothing may stop halfway, or else refuse all that follow.
+
+        The kernels check no bounds, so a half-updated chain could corrupt the heap.
+        """
+        self._check_whole()
+        try:
+            return step(*args)
+        except BaseException:
+            self._is_whole = False
+            raise
+
+    def _check_whole(self) -> None:
+        if not self._is_whole:
+            raise EchoCancelError(
+                "an exception, such as Ctrl-C, stopped this canceller in the middle of "
+                "a block: call reset() before you use it again"
+            )
+
+    def _queue_bytes(self, far: Bytes) -> None:
+        data = self._half_sample + bytes(far)
+        whole = len(data) - len(data) % self._encoding.sample_bytes
+        self._half_sample = data[whole:]
+        self._queue_array(self._encoding.to_array("far", data[:whole]))
+
+    def _queue_array(self, far: Audio) -> None:
+        self._queue.push(self._far_floats(far))
+
+    def _cancel_queued(self, mic: Audio) -> Audio:
+        far = self._played.pull(len(mic), self._echo_lost)
+        if (past := self._played.resumed) is not None:
+            for scaled in self._scaled:
+                self._resume(scaled.chain, past / scaled.scales[0])
+        return self._cancel(far, mic)
+
+    def _resume(self, chain: Channel, past: Floats) -> None:
+        """Playback goes on after a stop, or after a jump that `past` led up to."""
+        if self._mode == "room":
+            cast("RoomChain", chain).resume(past)
+        else:
+            chain.process(past, np.zeros(len(past)), False)
+
+    @property
+    def _chains(self) -> list[Channel]:
+        return [scaled.chain for scaled in self._scaled]
 
     def _play_from(self, queue: FarQueue) -> None:
         """The adapters bring a queue of their own, which is older than this."""
@@ -205,14 +257,6 @@ class EchoCanceller:
         self._played: FarQueue | RateConverter = queue
         if self._far_rate != self.rate:
             self._played = RateConverter(queue, self._far_rate, self.rate)
-
-    def _resume(self, past: Floats) -> None:
-        """Playback goes on after a stop, or after a jump that `past` led up to."""
-        for chain in self._chains:
-            if self._mode == "room":
-                cast("RoomChain", chain).resume(past)
-            else:
-                chain.process(past, np.zeros(len(past)), False)
 
     def _far_floats(self, far: Audio) -> Floats:
         """(2, frames) for room mode's stereo, else mixed down to (frames,)."""
@@ -232,38 +276,22 @@ class EchoCanceller:
                 f"mic must keep its {self._channels} channel(s) until reset(), "
                 f"not change to {channels}"
             )
-        self._chains += [self._chain_type(self._settings) for _ in range(channels - 1)]
-        self._channels = channels
+        more = [self._new_channel() for _ in range(channels - 1)]
+        self._scaled, self._channels = [self._scaled[0], *more], channels
 
     def _cancel(self, far: Floats, mic: Audio) -> Audio:
         if mic.ndim == 1:
-            out = self._cancel_channel(self._chains[0], far, mic)
-        else:
-            out = np.empty(mic.shape, mic.dtype)
-            for index, chain in enumerate(self._chains[: mic.shape[1]]):
-                out[:, index] = self._cancel_channel(chain, far, mic[:, index])
-        if self._far.kept_to_full_scale != self._mic.kept_to_full_scale:
-            self._check_scales()
+            return self._cancel_channel(self._scaled[0], far, mic)
+        out = np.empty(mic.shape, mic.dtype)
+        for index, scaled in enumerate(self._scaled[: mic.shape[1]]):
+            out[:, index] = self._cancel_channel(scaled, far, mic[:, index])
         return out
 
-    def _cancel_channel(self, chain: Channel, far: Floats, mic: Audio) -> Audio:
-        out = chain.process(far, self._mic.to_floats(mic), not self.frozen)
+    def _cancel_channel(self, scaled: ScaledChain, far: Floats, mic: Audio) -> Audio:
+        heard = self._mic.to_floats(mic)
+        is_usual = self._far.kept_to_full_scale and self._mic.kept_to_full_scale
+        out = scaled.process(far, heard, not self.frozen, is_usual)
         return from_floats(out, mic.dtype)
-
-    def _check_scales(self) -> None:
-        """Refuse each further second of sound that is on the integer scale alone.
-
-        Until the echo is found, the other side may be on that scale too, and quiet.
-        """
-        loud = self._mic if self._far.kept_to_full_scale else self._far
-        lasts = loud.integer_scale_samples > self.rate
-        if lasts and self._chains[0].stats.echo == "found":
-            loud.integer_scale_samples = 0
-            raise EchoCancelError(
-                f"{loud.name} holds floats on the integer scale (up to 32768), while "
-                f"the other side has a full scale of 1: divide {loud.name} by 32768, "
-                "or pass it as int16"
-            )
 
 
 def cancel(
@@ -298,9 +326,7 @@ def cancel(
 
 
 def _resampled(far: Audio, far_rate: int, rate: int) -> Audio:
-    import soxr
-
-    return soxr.resample(Inlet("far").to_floats(far), far_rate, rate)
+    return soxr.resample(Inlet().to_floats(far), far_rate, rate)
 
 
 def _padded(audio: Audio, frames: int) -> Audio:
@@ -334,7 +360,21 @@ def _settings(rate: int, options: Options) -> Settings:
 def _compiled_chain_type(
     mode: str, at_line_rate: bool, suppress: bool, denoise: bool
 ) -> ChainType:
-    """Import only the chain that is needed, and run it once to compile its kernels."""
+    """Run a chain once, to compile its kernels."""
+    chain_type = sheltered(_import_chain_type, mode, at_line_rate)
+    rate = limits.LINE_RATE_HZ * (1 if at_line_rate else 2)
+    shortest = limits.MIN_TAPS, limits.MIN_TAIL_MS
+    new = partial(
+        chain_type, Settings(rate, suppress, 0.5, *shortest, None, denoise=denoise)
+    )
+    noise = np.random.default_rng(0).standard_normal(2 * rate * PERIOD_MS // 1000)
+    out = ScaledChain(new, rate).process(noise, Inlet().to_floats(noise), True, False)
+    from_floats(out, np.dtype(np.int16))
+    return chain_type
+
+
+def _import_chain_type(mode: str, at_line_rate: bool) -> ChainType:
+    """Only the one that is needed, for a quick start."""
     chain_type: ChainType
     if mode == "room":
         from echocancel.room.chain import RoomChain as chain_type
@@ -342,10 +382,4 @@ def _compiled_chain_type(
         from echocancel.line.chain import LineChain as chain_type
     else:
         from echocancel.line.converted import ConvertedLineChain as chain_type
-    rate = limits.LINE_RATE_HZ * (1 if at_line_rate else 2)
-    shortest = limits.MIN_TAPS, limits.MIN_TAIL_MS
-    settings = Settings(rate, suppress, 0.5, *shortest, None, denoise=denoise)
-    noise = np.random.default_rng(0).standard_normal(2 * rate * PERIOD_MS // 1000)
-    out = chain_type(settings).process(noise, Inlet("mic").to_floats(noise), True)
-    from_floats(out, np.dtype(np.int16))
     return chain_type

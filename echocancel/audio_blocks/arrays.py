@@ -18,8 +18,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _FULL_SCALE = {np.int16: 2.0**15, np.int32: 2.0**31, np.float32: 1.0, np.float64: 1.0}
 _FLOAT64 = np.dtype(np.float64)
 # Sizes of a float sample, in full scales.
-_HEADROOM = 4.0  # a hot mix stays below this
-_INTEGER_SCALE = (64.0, 2.0**16)  # most of 16-bit speech, when it was left unscaled
+HEADROOM = 4.0  # a hot mix stays below this
 _LARGEST_SAMPLE = 1e6  # not sound, and its powers would overflow the filters
 
 
@@ -57,9 +56,8 @@ def check_audio(name: str, block: ArrayLike) -> Audio:
 class Inlet:
     """Converts one side's arrays, from any thread, and counts what is amiss in them."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
-        self.missing_samples = self.integer_scale_samples = 0
+    def __init__(self) -> None:
+        self.missing_samples = 0
         self.kept_to_full_scale = True
         self._lock = threading.Lock()
 
@@ -80,11 +78,9 @@ class Inlet:
     def _inspect(self, samples: Floats) -> None:
         missing = ~(abs(samples) <= _LARGEST_SAMPLE)
         samples[missing] = 0.0
-        sizes, (low, high) = abs(samples), _INTEGER_SCALE
         with self._lock:
             self.missing_samples += int(missing.sum())
-            self.integer_scale_samples += int(((low < sizes) & (sizes < high)).sum())
-            self.kept_to_full_scale &= bool(sizes.max() <= _HEADROOM)
+            self.kept_to_full_scale &= bool(abs(samples).max() <= HEADROOM)
 
 
 def from_floats(samples: Floats, dtype: np.dtype[Any]) -> Audio:
@@ -105,7 +101,7 @@ def _normalise(samples: Floats, full_scale: float) -> bool:
     gain, usual = 1 / full_scale, 0
     for n in range(len(samples)):
         samples[n] *= gain
-        usual += abs(samples[n]) <= _HEADROOM
+        usual += abs(samples[n]) <= HEADROOM
     return usual == len(samples)
 
 

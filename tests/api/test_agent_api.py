@@ -164,21 +164,6 @@ def test_g711_bytes_are_cancelled_and_otherwise_pass_exactly(encoding, subtype):
 
 
 @BOTH_MODES
-@pytest.mark.parametrize("side", ["far", "mic"])
-def test_floats_on_the_integer_scale_on_one_side_are_named(rate, side):
-    call = single_talk(rate, path_at(rate), 3)
-    sides = {"far": call.far, "mic": call.mic}
-    sides[side] = sides[side] * 32768
-    with pytest.raises(EchoCancelError, match=f"^{side} .* integer scale"):
-        cancel(**sides, rate=rate)
-    canceller = EchoCanceller(rate)
-    canceller.playback(sides["far"])
-    with pytest.raises(EchoCancelError, match=f"divide {side} by 32768"):
-        for block in sides["mic"].reshape(-1, 160):
-            canceller.capture(block)
-
-
-@BOTH_MODES
 def test_floats_on_the_integer_scale_on_both_sides_work_even_after_a_mute(rate):
     call = single_talk(rate, path_at(rate), 7)
     far, mic = call.far * 32768, call.mic * 32768
