@@ -265,7 +265,7 @@ class EchoCanceller:
         return self._far.to_mono(far)
 
     def _echo_lost(self) -> bool:
-        return echo_is_lost(self._chains[0].stats)
+        return self._chains[0].stats.echo in ("none", "far_late")
 
     def _match_channels(self, mic: Audio) -> None:
         channels = 1 if mic.ndim == 1 else mic.shape[1]
@@ -331,16 +331,6 @@ def _resampled(far: Audio, far_rate: int, rate: int) -> Audio:
 
 def _padded(audio: Audio, frames: int) -> Audio:
     return np.pad(audio, [(0, frames - len(audio)), (0, 0)][: audio.ndim])
-
-
-def echo_is_lost(stats: Stats) -> bool:
-    return stats.echo in ("none", "far_late")
-
-
-def check_settings(rate: int, /, **keywords: Any) -> tuple[str, Settings]:
-    """The mode in use and its chain's settings. It compiles nothing."""
-    options, rate = Options.of(keywords), check_rate("rate", rate)
-    return options.mode_at(rate), _settings(rate, options)
 
 
 def _settings(rate: int, options: Options) -> Settings:

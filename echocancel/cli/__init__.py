@@ -15,8 +15,9 @@ from typing import Any
 
 from echocancel.errors import EchoCancelError
 
-_COMMANDS = ("demo", "process", "batch", "devices", "live")
+_COMMANDS = ("demo", "process", "batch", "devices", "live", "warm_up")
 _EXIT_BY_SIGNAL = 128
+_COMPILER = "echocancel-compile"  # the thread that `shelter` starts
 _OBJECTS_PER_COLLECTION = 50_000
 
 
@@ -36,7 +37,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return status
     except KeyboardInterrupt as stop:
         tell("interrupted")
-        return _EXIT_BY_SIGNAL + (stop.args[0] if stop.args else signal.SIGINT)
+        status = _EXIT_BY_SIGNAL + (stop.args[0] if stop.args else signal.SIGINT)
+        if argv is None and any(it.name == _COMPILER for it in threading.enumerate()):
+            sys.stdout.flush()
+            os._exit(status)  # a usual exit would wait for seconds of compiling
+        return status
     except BrokenPipeError:  # as in `| head`; Python would complain again at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except EchoCancelError as error:

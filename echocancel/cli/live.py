@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from echocancel.cli import tell
 from echocancel.cli.options import add_canceller_options, canceller_options, ranged
 from echocancel.live import limits
+from echocancel.options import Options, late_echo_advice, long_echo_advice
 
 if TYPE_CHECKING:
     from echocancel.live.status import LiveStatus
@@ -115,20 +116,17 @@ def _describe(status: "LiveStatus") -> str:
 def _summarise(status: "LiveStatus", args: argparse.Namespace) -> None:
     stats = status.stats
     if advice := _ADVICE.get(stats.echo):
-        tell(f"warning: {advice}")
+        late = late_echo_advice(Options.among(vars(args)))
+        tell(f"warning: {advice}.{late if stats.echo == 'none' else ''}")
     if stats.long_echo:
-        tell(
-            "warning: the echo is longer than line mode's filter, so much of it stays; "
-            "use --mode room for a loudspeaker, or more --taps for a line"
-        )
+        tell(f"warning: {long_echo_advice(status.mode)}")
     if args.json:
         print(json.dumps(asdict(status), indent=2))
         return
     delay = "not found" if stats.delay_ms is None else f"{stats.delay_ms:.1f} ms"
     print(f"ran       {status.seconds:.1f} s, {status.mode} mode at {status.rate} Hz")
-    print(
-        f"ERLE      {status.erle_db:.1f} dB overall, {stats.erle_db:.1f} dB at the end"
-    )
+    erle = f"{status.erle_db:.1f} dB overall, {stats.erle_db:.1f} dB at the end"
+    print(f"ERLE      {erle}{' (removed noise counts too)' * status.erle_counts_noise}")
     print(f"delay     {delay}")
     print(f"latency   {status.latency_ms + status.buffer_ms:.1f} ms added")
     print(f"callback  99% within {status.callback_p99_ms:.1f} of {args.block_ms:g} ms")

@@ -48,7 +48,11 @@ def _panel(status: LiveStatus, cells: str) -> str:
 
 
 def _hints(status: LiveStatus) -> list[str]:
-    return ["the echo is too long: try --mode room"] if status.stats.long_echo else []
+    hints = ["ERLE counts removed noise too"] if status.erle_counts_noise else []
+    if status.stats.long_echo:
+        remedy = "try --mode room" if status.mode == "line" else "raise --tail-ms"
+        hints.append(f"the echo is too long: {remedy}")
+    return hints
 
 
 def _levels(status: LiveStatus) -> list[tuple[str, float]]:

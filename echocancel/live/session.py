@@ -19,6 +19,7 @@ from echocancel.live.engine import Engine
 from echocancel.live.player import Player
 from echocancel.live.ports import choose_ports
 from echocancel.live.status import LiveStatus
+from echocancel.options import Options
 
 _TICK_S = 0.05
 _FILES_DEADLINE_S = 1.0
@@ -71,6 +72,9 @@ class LiveSession:
         check_number("block_ms", block_ms, limits.MIN_BLOCK_MS, limits.MAX_BLOCK_MS)
         if on_clean is not None and not callable(on_clean):
             raise EchoCancelError(f"on_clean must be a function, not {on_clean!r}")
+        # It has no use for these two, but has always taken them.
+        unused = {"far_rate", "encoding"}
+        self._options = Options.of({n: options[n] for n in options.keys() - unused})
         self._play = _optional_path("play", play)
         self._record = _optional_path("record", record)
         stereo = self._play is not None and _check_play(self._play, self._record) == 2
@@ -143,6 +147,7 @@ class LiveSession:
             xruns=sum(stream.xruns for stream in self._streams)
             + sum(bridge.dropouts for bridge in engine.bridges),
             stats=self.canceller.stats,
+            erle_counts_noise=self._options.denoise,
         )
 
     @property

@@ -48,6 +48,9 @@ class LiveStatus:
 
     stats: Stats
 
+    erle_counts_noise: bool = False
+    """With `denoise`, both ERLE figures count removed noise as well as echo."""
+
 
 class Gauges:
     """Levels and timing in constant memory. The callback writes; anyone may read."""

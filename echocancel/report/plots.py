@@ -41,8 +41,9 @@ def spectrograms(outcome: Outcome, levels_db: Floats) -> bytes:
 
 
 def curves(outcome: Outcome) -> bytes:
+    noise = "; removed noise counts too" * outcome.options.denoise
     titles = [
-        "ERLE while the far end plays (near-end sound lowers it)",
+        f"ERLE while the far end plays (near-end sound lowers it{noise})",
         "Echo delay, with path changes in red and slips dashed",
         "Rejected impulses",
     ]

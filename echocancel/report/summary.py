@@ -38,6 +38,8 @@ def summarise(
     rows["ERLE"] = f"{timeline.erle_db:.1f} dB overall"
     if (median_db := timeline.median_erle_db) is not None:
         rows["ERLE"] += f", {median_db:.1f} dB median while the far end plays"
+    if outcome.options.denoise:
+        rows["ERLE"] += " (removed noise counts too)"
     if nmsd_db is not None:
         rows["NMSD"] = f"{nmsd_db:.1f} dB at the end"
     rows["Delay"] = (
@@ -58,7 +60,13 @@ def diagnose(outcome: Outcome) -> tuple[str, list[str]]:
     """A verdict, and if it is poor, the causes that the run gives evidence of."""
     timeline = outcome.timeline
     median_db = timeline.median_erle_db
-    if median_db is not None and median_db >= _GOOD_ERLE_DB:
+    if outcome.options.denoise and timeline.found_echo:
+        return "With --denoise, the ERLE counts removed noise as well as echo.", [
+            "To judge the echo alone, run without it.",
+            *_short(outcome),
+            *_causes(outcome),
+        ]
+    if median_db and median_db >= _GOOD_ERLE_DB and not outcome.options.denoise:
         if outcome.warnings:
             return "The level dropped well, but check the warnings.", []
         return "The echo was cancelled well.", []
@@ -110,7 +118,7 @@ def _causes(outcome: Outcome) -> Iterator[str]:
         )
     energy = np.trim_zeros(outcome.echo_path) ** 2
     if (
-        not is_line
+        not (is_line or outcome.timeline.has_long_echo)  # or a warning says so
         and energy[-len(energy) // 8 :].sum() > _CUT_TAIL_SHARE * energy.sum()
     ):
         yield (

@@ -31,7 +31,9 @@ def test_process_imports_only_what_it_needs(tmp_path):
     assert not modules & {"matplotlib", "rich", "sounddevice", "distributed"}
 
 
-@pytest.mark.parametrize("command", ["demo", "process", "batch", "devices", "live"])
+@pytest.mark.parametrize(
+    "command", ["demo", "process", "batch", "devices", "live", "warm-up"]
+)
 def test_each_command_has_help(capsys, command):
     with pytest.raises(SystemExit, match="0"):
         run(command, "--help")

@@ -94,3 +94,12 @@ def test_each_slip_is_listed(report):
     text = report(far, np.delete(mic, slice(3 * RATE, 4 * RATE))).text
     assert re.search(r"Slips.*at 3\.0 s by -1\.000 s", text)
     assert "cancelled well" in text
+
+
+def test_removed_noise_is_not_passed_off_as_echo(report):
+    far, mic = call()
+    hiss = np.random.default_rng(0).normal(0, 0.01, len(far))
+    for text in report(far, mic, "--denoise").text, report(far, hiss, "--denoise").text:
+        assert "removed noise counts too" in text
+        assert "cancelled well" not in text
+    assert re.search("No echo was cancelled.*--max-delay-ms", text, re.DOTALL)

@@ -1,0 +1,38 @@
+"""What the live meter and its summary say, with no sound card."""
+
+from dataclasses import fields
+
+import pytest
+
+from echocancel import Stats
+from echocancel.cli import _build_parser, live, meter
+from echocancel.live.status import LiveStatus
+
+
+@pytest.fixture
+def said(capsys):
+    def said(stats, *flags, mode="room"):
+        args = _build_parser().parse_args(["live", *flags])
+        known = {"mode": mode, "stats": stats, "erle_counts_noise": args.denoise}
+        status = LiveStatus(**{field.name: 0 for field in fields(LiveStatus)} | known)
+        live._summarise(status, args)
+        return meter._plain_line(status), "".join(capsys.readouterr())
+
+    return said
+
+
+def test_they_say_when_removed_noise_counts(said):
+    assert all("removed noise" in text for text in said(Stats("found"), "--denoise"))
+    assert not any("noise" in text for text in said(Stats("found")))
+
+
+@pytest.mark.parametrize(
+    ("mode", "flag"), [("line", "--mode room"), ("room", "--tail-ms")]
+)
+def test_a_long_echo_names_the_modes_remedy(said, mode, flag):
+    assert all(flag in text for text in said(Stats("found", long_echo=True), mode=mode))
+
+
+def test_no_echo_names_max_delay_ms_while_that_can_help(said):
+    assert "--max-delay-ms" in said(Stats("none"))[1]
+    assert "--max-delay-ms" not in said(Stats("none"), "--max-delay-ms", "5000")[1]
