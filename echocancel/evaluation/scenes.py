@@ -10,7 +10,7 @@ from echocancel.errors import check_integer, check_number
 from echocancel.evaluation import samples
 from echocancel.evaluation.noise import contaminated_gaussian
 from echocancel.evaluation.paths import g168_path
-from echocancel.limits import DEFAULT_MAX_DELAY_MS, LINE_RATE_HZ
+from echocancel.limits import LINE_RATE_HZ, MAX_DELAY_MS
 from echocancel.measures import erle_db
 from echocancel.numerics.arrays import Floats
 from echocancel.numerics.sequence_checks import as_vector
@@ -152,5 +152,5 @@ def single_talk(rate: int, path: Floats, seconds: float = 12, seed: int = 0) -> 
 
 
 def _delayed(response: Floats, delay_ms: float, rate: int) -> Floats:
-    delay_ms = check_number("delay_ms", delay_ms, 0, DEFAULT_MAX_DELAY_MS)
+    delay_ms = check_number("delay_ms", delay_ms, 0, MAX_DELAY_MS)
     return np.pad(response, (round(delay_ms * rate / 1000), 0))

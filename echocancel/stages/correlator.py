@@ -60,8 +60,8 @@ def _lag_weights(last_lag: int, slope: float) -> Singles:
 
 class Correlator:
     def __init__(self, max_delay_ms: float) -> None:
-        self.knows_repeats = is_long = max_delay_ms > DEFAULT_MAX_DELAY_MS
-        """Whether a peak far from the lag found is no exact repeat of it."""
+        self.is_long = is_long = max_delay_ms > DEFAULT_MAX_DELAY_MS
+        """Whether the search spans seconds, and so has to know repeats."""
         last_lag = int(max_delay_ms * RATE_HZ / 1000) + _SPARE_SAMPLES
         self._weights = _lag_weights(last_lag, 0 if is_long else _SHORT_SLOPE)
         self._parts = parts = len(self._weights) // HOP

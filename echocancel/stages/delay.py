@@ -29,7 +29,9 @@ _LEAD_OVER_A_LIKENESS = 1.2  # a song's last bar matches nearly as well as its e
 _UPDATES_TO_PROVE = 8  # a second of cancelling, which a mere likeness does not give
 _HOPS_TO_GIVE_UP = 50
 _HOPS_TO_LOSE = 150
-_HOPS_BETWEEN_SEARCHES = 8  # while the echo is being cancelled
+# Between two searches: while the echo is being cancelled, and while a long search,
+# which costs three times as much, finds nothing.
+_HOPS_WHILE_CANCELLING, _HOPS_WHILE_IDLE = 8, 6
 _CAUTION_A_SECOND = 0.04  # of a longer search, in which chance has higher crests
 
 _JITTER_SAMPLES = 64  # 8 ms
@@ -73,8 +75,8 @@ class DelayTracker:
         """
         correlator, self.guessed = self._correlator, False
         proved = cancelling and self.echo == "found"
-        due = not proved or correlator.hops_unsearched + 2 >= _HOPS_BETWEEN_SEARCHES
-        for activity in correlator.add(far, mic, correlate=due):
+        due = correlator.hops_unsearched + 2 >= self._hops_between_searches(proved)
+        for activity in correlator.add(far, mic, correlate=due or not proved):
             self._hops_unconfirmed += activity > _ACTIVE_VOTE
         self._updates_cancelled = self._updates_cancelled + 1 if proved else 0
         self._is_proven |= self._updates_cancelled >= _UPDATES_TO_PROVE
@@ -124,6 +126,12 @@ class DelayTracker:
         )
         self._correlator.move(samples)
 
+    def _hops_between_searches(self, proved: bool) -> int:
+        if proved:
+            return _HOPS_WHILE_CANCELLING
+        is_idle = self.echo == "none" and self._quick.crest < _GUESS_CREST
+        return _HOPS_WHILE_IDLE if is_idle and self._correlator.is_long else 0
+
     def _find(self, lag_samples: int) -> None:
         self.lag_samples = lag_samples
         self.echo = "found" if lag_samples >= 0 else "far_late"
@@ -139,7 +147,7 @@ class DelayTracker:
     def _may_be_a_likeness(self, peak: Peak) -> bool:
         """Whether the peak or the echo's may be of a sound that repeats in part."""
         gap = abs(peak.lag_samples - (self.lag_samples or 0))
-        return self._correlator.knows_repeats and gap > APART_SAMPLES
+        return self._correlator.is_long and gap > APART_SAMPLES
 
     def _is_near(self, lag_samples: int) -> bool:
         own = self.lag_samples

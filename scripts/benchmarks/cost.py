@@ -20,8 +20,9 @@ from benchmarks import peers
 from benchmarks.peers import Job
 from benchmarks.quality import RATES_HZ, job_for
 from echocancel import EchoCanceller, cancel, identify
+from echocancel.evaluation.samples import near_speech
 from echocancel.evaluation.scenes import line_path, room_path, single_talk
-from echocancel.limits import DEFAULT_TAPS, LINE_RATE_HZ
+from echocancel.limits import DEFAULT_TAPS, LINE_RATE_HZ, MAX_DELAY_MS
 from echocancel.numerics.arrays import Floats
 
 _ROUNDS = 5
@@ -181,9 +182,31 @@ def growth() -> str:
                 f"{size_mb:.2f}",
             ]
         )
-    return table(
-        ["Setting", "% of one core", "Slowest 10 ms block, ms", "State, MB"], rows
-    )
+    titles = ["Setting", "% of one core", "Slowest 10 ms block, ms", "State, MB"]
+    return f"{table(titles, rows)}\n\n{options_cost()}"
+
+
+def options_cost() -> str:
+    """A search costs most while it finds nothing, so a headset has a column too."""
+    late = {"max_delay_ms": MAX_DELAY_MS}
+    settings: list[tuple[str, int, dict[str, Any]]] = [
+        ("line", 8000, late),
+        ("room", 16_000, late),
+        ("room", 48_000, late),
+        ("room", 16_000, {"denoise": True}),
+    ]
+    rows = []
+    for mode, rate, options in settings:
+        job, ratios = typical_job(rate), []
+        more_mb = (state_bytes(job, **options) - state_bytes(job)) / 1e6
+        for each in (job, job._replace(mic=near_speech(rate)[: len(job.mic)])):
+            cost_s = block_costs_s(each, **options).sum()
+            ratios.append(f"{cost_s / block_costs_s(each).sum():.2f}")
+        ((name, value),) = options.items()
+        label = f"`{name}={value}`, {mode}, {rate // 1000} kHz"
+        rows.append([label, *ratios, f"{more_mb:.2f}"])
+    titles = ["Option", "CPU ÷ the default's", "With a headset", "More state, MB"]
+    return table(titles, rows)
 
 
 def threads() -> str:
@@ -203,16 +226,23 @@ def threads() -> str:
 
 
 def start_up() -> str:
+    process = "process --far far.wav --mic mic.wav -o out.wav"
+    commands = [
+        *(
+            (f"`process`, {mode} mode", process, rate)
+            for mode, rate in RATES_HZ.items()
+        ),
+        ("`warm-up`", "warm-up", LINE_RATE_HZ),
+    ]
     rows = []
-    for mode, rate in RATES_HZ.items():
+    for label, command, rate in commands:
         with tempfile.TemporaryDirectory() as folder:
             job = typical_job(rate, 2)
             for name, audio in (("far", job.far), ("mic", job.mic)):
                 soundfile.write(Path(folder, f"{name}.wav"), audio, rate)
-            command = "-m echocancel process --far far.wav --mic mic.wav -o out.wav"
             run = partial(
                 subprocess.run,
-                [sys.executable, *command.split()],
+                [sys.executable, "-m", "echocancel", *command.split()],
                 cwd=folder,
                 env=os.environ | {"NUMBA_CACHE_DIR": str(Path(folder, "cache"))},
                 check=True,
@@ -221,9 +251,9 @@ def start_up() -> str:
             start = time.perf_counter()
             run()
             first_s = time.perf_counter() - start
-            warm_s = least_s({mode: run}, time.perf_counter)[mode]
-        rows.append([mode, f"{first_s:.1f}", f"{warm_s:.2f}"])
-    return table(["`echocancel process`", "First run, s", "Later runs, s"], rows)
+            warm_s = least_s({label: run}, time.perf_counter)[label]
+        rows.append([label, f"{first_s:.1f}", f"{warm_s:.2f}"])
+    return table(["`echocancel`", "First run, s", "Later runs, s"], rows)
 
 
 TABLES = {
