@@ -104,6 +104,10 @@ class EchoTap(FrameProcessor):
         self._echo, self._call, self._destination = echo, echo._call, destination
         self._output: BaseOutputTransport | None = None
 
+    async def cleanup(self) -> None:
+        await super().cleanup()
+        self._output = None  # the transport may go on to serve another call
+
     async def process_frame(
         self, frame: frames.Frame, direction: FrameDirection
     ) -> None:
@@ -137,7 +141,8 @@ class EchoTap(FrameProcessor):
 
     def _noting(self, write: Write) -> Write:
         async def note_and_write(frame: frames.Frame) -> bool:
-            noted, written = self._note(frame), await write(frame)
+            noted = self._output and self._note(frame)
+            written = await write(frame)
             if noted and not written:  # nobody is connected
                 self._call.stop()
             return written

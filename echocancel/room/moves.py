@@ -12,7 +12,7 @@ from echocancel.room.filterbank import HOP_MS, Filterbank
 from echocancel.room.move_search import LONGEST_FRAMES, MoveSearch
 
 _QUICK_FRAMES, _SLOW_FRAMES = 2, 8  # between two looks; both divide a period
-_SHORTEST_FRAMES = 48 // HOP_MS  # of mic in one search
+_SHORTEST_FRAMES = 96 // HOP_MS  # of mic in one search; in less, a vowel can match
 _LONGEST_WAIT_FRAMES = 64 // HOP_MS  # between two searches
 _EXPECTED_FRAMES = 1500 // HOP_MS  # a round trip, and a reply's opening silence
 _WORKING_SHARE = 0.25  # of the mic's energy, left in the error
