@@ -28,7 +28,7 @@ def to_frames(data: Bytes, channels: int) -> Audio:
 def to_far(data: Bytes, channels: int) -> Floats:
     """The same as a speaker's queue holds them: floats, (frames,) or (2, frames)."""
     far = to_frames(data, channels).T / 2**15
-    return far if channels == 2 else far.mean(axis=0)
+    return far[0] if channels == 1 else far if channels == 2 else far.mean(axis=0)
 
 
 class Call:
