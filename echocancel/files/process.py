@@ -96,8 +96,10 @@ def process_pair(
         MeteredReader(pair.mic, pair.raw, pair.mic_channel) as mic,
         write_like(mic, out) as writer,
     ):
-        canceller = EchoCanceller(mic.rate, **options.keywords)
+        mode = options.mode_at(mic.rate)
         found = line_up(pair, options, on_lining_up)
+        # Only now, so that its memory and the search's do not add up.
+        canceller = EchoCanceller(mic.rate, **options.keywords)
         alignment = found if options.delay_ms is None else Alignment()
         lost = LostEcho(found.unmatched_s, mic.rate, options)
         patcher = MicPatcher(mic.rate, alignment)
@@ -115,7 +117,7 @@ def process_pair(
     ]
     if not (far.reader.is_silent or mic.is_silent):
         messages += warnings.of_pair(
-            timeline, found, lost.spans_s(timeline), options, canceller.mode
+            timeline, found, lost.spans_s(timeline), options, mode
         )
     return Outcome(
         pair=pair,
@@ -123,7 +125,7 @@ def process_pair(
         rate=mic.rate,
         channels=mic.channels,
         seconds=writer.frames / mic.rate,
-        mode=canceller.mode,
+        mode=mode,
         options=options,
         alignment=alignment,
         stats=canceller.stats,

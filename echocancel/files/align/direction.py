@@ -18,16 +18,15 @@ from echocancel.files.align.scan import RATE_HZ, Scan
 _ROUND_TRIP = 5 * RATE_HZ // 2  # the longest: both ends' echo delays, and the network's
 _SURE_CREST, _SURE_MATCHES = 10.0, 3  # either makes a lag more than chance
 _OPEN_LAGS = 4  # an echo and a return, on each side of a slip
+_LENDERS = 8  # lags on each side in time; levels change over a long call
 _SAME_DB = 5.0  # a slip keeps the levels, to within what other words change
 _FAINT_FAR_DB = -35.0  # calls are played louder than this, and returns often are not
 
+# Points. Those named _A_ are for each unit of their measure.
 _ENOUGH = 0.5  # to follow a lag
 _CERTAIN = 3.0  # to leave one without a word; also the most that another lag lends
-_A_TAIL_DB, _CHANCE_TAIL_DB, _FULL_TAIL_DB = (
-    2.0,
-    0.2,
-    3.0,
-)  # real rooms give 0.3 to 7 dB
+_A_TAIL_DB = 2.0  # real rooms give 0.3 to 7 dB, of which this range counts:
+_CHANCE_TAIL_DB, _FULL_TAIL_DB = 0.2, 3.0
 _A_WHOLE_SHARE = 5.0  # of one track's sound, that the other lacks
 _A_LEVEL_DB = 0.1  # a copy tends to be the quieter, but recording levels vary widely
 _IN_REACH = 5.0  # tracks that start together put an echo there, and never a return
@@ -70,18 +69,18 @@ def sort_matches(
     if lags[0] in in_reach:
         guesses[lags[0]] = _IN_REACH
 
-    def weigh(lag: _Lag) -> float:
+    def weigh(n: int, lag: _Lag) -> float:
         """A slip keeps the gain, so the surest lag of that gain outweighs a guess."""
         lent = (
             min(max(evidence[other] + guesses[other], -_CERTAIN), _CERTAIN)
-            for other in lags
+            for other in lags[max(n - _LENDERS, 0) : n + _LENDERS + 1]
             if other is not lag
             and abs(likeness[other].gain_over_db(likeness[lag])) < _SAME_DB
         )
         fitting = (points for points in lent if points * signs[lag] >= 0)
         return evidence[lag] + max([guesses[lag], *fitting], key=abs)
 
-    points = {lag: weigh(lag) for lag in lags}
+    points = {lag: weigh(n, lag) for n, lag in enumerate(lags)}
     echoes = [lag for lag in lags if points[lag] > _ENOUGH] or in_reach[:1]
     returns = [lag for lag in lags if lag not in echoes]
     unsure = [lag for lag in returns if points[lag] > -_CERTAIN and signs[lag] >= -1]

@@ -20,6 +20,7 @@ from echocancel.files.align.scan import (
     Scan,
     White,
     find_peak,
+    find_plain_peak,
 )
 
 STEP = RATE_HZ // 2
@@ -27,6 +28,9 @@ MIN_SLIP = 15 * RATE_HZ // 1000  # less is jitter or movement, which a canceller
 MAX_DRIFT = 1e-3
 WINDOW = 2 * STEP
 _NEAR = 10_000  # to each side; with the window, it fills an FFT of 2^15
+_PLAIN_CREST = (
+    20.0  # after such a match, a narrow search mostly does, at a third the cost
+)
 _AFTER_STALL = 5 * RATE_HZ  # of the far track, searched for its next turn
 _PAUSE_SHARE = 1e-3  # of the far end's power when it was last heard
 # Wide searches come after so many lost steps, then at multiples of the last.
@@ -160,6 +164,9 @@ class _Follower:
         start = step * STEP
         sound = self._path.gather(self._heard(start, WINDOW))
         due = self._due(last, start + STEP)
+        is_plain = last and last.crest >= _PLAIN_CREST
+        if is_plain and (peak := find_plain_peak(self._far, sound, start, due)):
+            return self._match(start, WINDOW, peak)
         reach = _NEAR if last else max(_NEAR, self._max_lag)
         peak = find_peak(self._far, sound, start, _around(due, reach), due)
         if not peak and last and abs(start - last.start) > STEP:

@@ -14,7 +14,7 @@ from echocancel.files.align.scan import Scan, correlate, find_peak
 from echocancel.numerics.arrays import Floats
 
 _FRAME = 512  # 64 ms, which holds most of a small room's response
-_TAPER = np.hanning(_FRAME).astype(np.float32)
+_TAPER = np.hanning(_FRAME)
 _BINS, _BAND_BINS = slice(10, 218), 8  # a telephone's range, in bands of 125 Hz
 _CLEAREST_MATCHES = 8  # so as to measure where one side talks alone
 _SAMPLED_WINDOWS = 32  # bounds the cost; meets a side that talks a tenth of the time
@@ -27,8 +27,9 @@ class Likeness(NamedTuple):
     gains_db: Floats
     """Of the mic over the far track, in each band."""
     coherences: Floats
+    """How much of each band they share, from 0 to 1."""
     far_db: float
-    """The far track's level in that sound, below full scale."""
+    """The far track's level where they match, below full scale."""
     tail_db: float
     """Their correlation just after its peak, over that just before."""
     far_only: float
@@ -50,11 +51,7 @@ def measure_likeness(
 ) -> Likeness:
     """`spans` are the stretches of the mic in which the lag of `matches` may hold."""
     clearest = [(match.middle_window, round(match.lag)) for match in _clearest(matches)]
-    played, heard = _spectra(far, mic, clearest)
-    x, y = _power(played), _power(heard)
-    xx, yy = x.sum(axis=1), y.sum(axis=1)
-    # Each window is fitted by itself, as drift turns the phase; less what chance fits.
-    shared = _power((played.conj() * heard).sum(axis=1)) - (x * y).sum(axis=1)
+    xx, yy, shared = np.stack([_products(far, mic, *at) for at in clearest], axis=1)
     shared = np.maximum(_bands(shared.sum(axis=0)), 0)
     to_mic, to_far = (shared / (_bands((p**2).sum(axis=0)) + _TINY) for p in (xx, yy))
     gains_db = 10 * np.log10((_bands(yy) + _TINY) / (_bands(xx) + _TINY))
@@ -63,7 +60,7 @@ def measure_likeness(
     starts = starts[:: -(-len(starts) // _SAMPLED_WINDOWS)]
     lags = np.interp(starts, *np.array([(m.time, m.lag) for m in matches]).T)
     sampled = list(zip(starts.tolist(), lags.astype(int).tolist(), strict=True))
-    x, y = (_bands(_power(side)) for side in _spectra(far, mic, sampled))
+    x, y = np.stack([_bands(abs(_spectra(far, mic, *at)) ** 2) for at in sampled], 1)
     far_power = np.mean([far.power(at - lag, WINDOW) for at, lag in clearest])
     return Likeness(
         gains_db=np.median(gains_db, axis=0),  # a window may hold the other talker too
@@ -92,25 +89,26 @@ def _clearest(matches: list[Match]) -> list[Match]:
     return sorted(matches, key=lambda match: -match.crest)[:_CLEAREST_MATCHES]
 
 
-def _spectra(
-    far: Scan, mic: Scan, windows: list[tuple[int, int]]
-) -> NDArray[np.complexfloating]:
-    """(track, window, frame, bin), for each window's start and lag."""
+def _spectra(far: Scan, mic: Scan, start: int, lag: int) -> NDArray[np.complex128]:
+    """One window of both tracks, as (track, frame, bin)."""
     count = WINDOW // _FRAME * _FRAME
-    sounds = np.empty((2, len(windows), count), np.float32)
-    for n, (start, lag) in enumerate(windows):
-        sounds[:, n] = far.plain(start - lag, count), mic.plain(start, count)
-    frames = sounds.reshape(2, len(windows), -1, _FRAME)
-    frames *= _TAPER
-    return np.fft.rfft(frames)[..., _BINS]
+    sounds = np.stack([far.plain(start - lag, count), mic.plain(start, count)])
+    return np.fft.rfft(sounds.reshape(2, -1, _FRAME) * _TAPER)[..., _BINS]
 
 
-def _power(spectra: NDArray[np.complexfloating]) -> Floats:
-    return abs(spectra).astype(float) ** 2
+def _products(far: Scan, mic: Scan, start: int, lag: int) -> Floats:
+    """For each bin of a window: each track's energy, and the square of their product.
+
+    That is less what chance gives. Windows are kept apart, as drift turns the phase.
+    """
+    played, heard = spectra = _spectra(far, mic, start, lag)
+    x, y = abs(spectra) ** 2
+    shared = abs((played.conj() * heard).sum(axis=0)) ** 2 - (x * y).sum(axis=0)
+    return np.stack([x.sum(axis=0), y.sum(axis=0), shared])
 
 
 def _bands(bins: Floats) -> Floats:
-    return bins.reshape(*bins.shape[:-1], -1, _BAND_BINS).sum(axis=-1, dtype=float)
+    return bins.reshape(*bins.shape[:-1], -1, _BAND_BINS).sum(axis=-1)
 
 
 def _absent_share(due: Floats, found: Floats) -> float:

@@ -139,6 +139,16 @@ def find_peak(
     return Peak(lags.start + at, float(heights[at]), crest)
 
 
+def find_plain_peak(far: Scan, sound: White, start: int, due: int) -> Peak | None:
+    """A peak at `due` so high that `find_peak` would keep it, whatever lies around."""
+    lags = range(due - PATH_SAMPLES, due + PATH_SAMPLES)
+    peak = find_peak(far, sound, start, lags, due)
+    if not peak or abs(peak.lag - due) > _SAME_LAG_SAMPLES:
+        return None
+    highest = np.linalg.norm(sound) * np.linalg.norm(far.white(start - due, len(sound)))
+    return peak if peak.height >= _STILL_GOOD * highest else None
+
+
 def correlate(far: Scan, sound: White, start: int, lags: range) -> White:
     """The whitened far track with `sound`, heard from `start`, at each of `lags`."""
     played = far.white(start - lags[-1], len(sound) + len(lags) - 1)

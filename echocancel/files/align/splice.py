@@ -105,7 +105,8 @@ class Splicer:
         mic = _emphasised(self._mic.plain(start - 1, count + 1))[1:]
         echo, mic = (side.reshape(-1, _BLOCK) for side in (echo, mic))
         cross = np.fft.rfft(mic) * np.fft.rfft(echo).conj()
-        return (cross @ _JITTER_TURNS).real * 2 / _BLOCK, np.sum(echo**2, axis=1)
+        products = np.einsum("bf,fj->bj", cross, _JITTER_TURNS).real * 2 / _BLOCK
+        return products, np.sum(echo**2, axis=1)
 
     def _gains(self, lag: float, start: int, count: int) -> Floats:
         """The energy that the echo at `lag` explains, summed up to each block.
