@@ -107,7 +107,7 @@ def _products(far: Scan, mic: Scan, start: int, lag: int) -> Floats:
     return np.stack([x.sum(axis=0), y.sum(axis=0), shared])
 
 
-def _bands(bins: Floats) -> Floats:
+def _bands(bins: NDArray[np.floating]) -> Floats:
     return bins.reshape(*bins.shape[:-1], -1, _BAND_BINS).sum(axis=-1)
 
 

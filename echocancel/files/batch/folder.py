@@ -65,8 +65,6 @@ def process_folder(
     raw = raw_format(raw_rate, raw_encoding, raw_channels)
     checked = Options.of(options)
     found, unpaired = _find(folder, out)
-    if unpaired and on_unpaired:
-        on_unpaired(unpaired)
     summary = Summary(out)
     finished = {
         row.fingerprint: row for row in summary.read() if row.status != "failed"
@@ -82,6 +80,8 @@ def process_folder(
         _warm_up(pending.values(), checked)
     settled = [row for row in rows if row.status != "done"]
     summary.write(settled)
+    if unpaired and on_unpaired:
+        on_unpaired(unpaired)
     notify = on_result or (lambda *_: None)
     for count, row in enumerate(settled, 1):
         notify(row, count, len(rows))
