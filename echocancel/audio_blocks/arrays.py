@@ -59,7 +59,7 @@ class Inlet:
     def __init__(self) -> None:
         self.missing_samples = 0
         self.kept_to_full_scale = True
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()  # an exception may leave it held
 
     def to_floats(self, audio: Audio) -> Floats:
         """A float64 copy at full scale 1, with missing samples made zero."""

@@ -95,12 +95,13 @@ def _weigh(
     proof_s: Floats,
 ) -> tuple[int, int]:
     """Go on until a side's scale is in doubt. Returns how far, and that side or -1."""
+    is_known = max(scales[0], scales[1]) > 1  # then fainter sound counts too
     for n in range(start, sizes.shape[1]):
         doubted = -1
         for side in range(2):
             size = sizes[side, n]
             is_whole = size == np.floor(size)
-            is_likely = size > _LEAST_SIZE or is_whole or scales[1 - side] > 1
+            is_likely = size > _LEAST_SIZE or is_whole or is_known
             if is_likely and HEADROOM < size <= _LARGEST_SIZE:
                 evidence_s[side] += sample_s
             elif evidence_s[side] < _SETTLED_S and (size > HEADROOM or not is_whole):

@@ -42,6 +42,14 @@ def test_blocks_and_the_queue_give_the_same_output_and_the_path_fits(rate, scale
     assert erle_db(mic=mic[-rate // 2 :], out=mic[-rate // 2 :] - echo) > 15
 
 
+def test_a_quiet_side_keeps_the_scale_that_its_peaks_showed(rate):
+    call = short_call(rate)
+    gain = 40 / call.mic.std()  # about -58 dBFS
+    out = cancel(far=call.far, mic=call.mic * gain, rate=rate) / gain
+    usual = cancel(far=call.far, mic=call.mic * gain / 2**15, rate=rate) * 2**15 / gain
+    assert erle_db(mic=usual[rate:], out=out[rate:]) > -3
+
+
 def test_the_mic_loses_nothing_when_its_scale_shows(rate):
     mic = samples.near_speech(rate)[:rate] * 2**15
     assert erle_db(mic=mic, out=cancel(far=0 * mic, mic=mic, rate=rate) - mic) > 100
