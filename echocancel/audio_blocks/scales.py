@@ -17,8 +17,10 @@ from echocancel.stages.chain import Channel
 
 _INTEGER_SCALE = 2.0**15
 _LEAST_SIZE = 64.0  # no float mix is this hot, and most 16-bit speech is louder
+_PLAIN_SIZE = 2048.0  # a chain that has found its echo is not given up for less
 _LARGEST_SIZE = 4 * _INTEGER_SCALE  # more is garbage on either scale
-# Evidence is the time for which a side looked like integers, less half of the rest.
+# Evidence is the time for which a side looked like integers, less half of the time for
+# which it did not.
 _DOUBT = 0.5
 _FIRST_PROOF_S = 0.002  # so little that no echo has leaked yet
 _FULL_PROOF_S = 0.03  # more than a glitch, once there is a learned path to lose
@@ -33,6 +35,7 @@ class ScaledChain:
         self.scales = np.ones(2)
         """The full scale of the far end and of the mic."""
         self._evidence_s, self._proof_s = np.zeros(2), np.full(2, _FIRST_PROOF_S)
+        self._least_sizes = np.full(2, _LEAST_SIZE)
         self._past: deque[tuple[Floats, Floats]] = deque()
         self._past_samples = 0
 
@@ -42,7 +45,7 @@ class ScaledChain:
             self._remember(far, mic)
             return self.chain.process(far, mic, adapt)
         sizes = np.stack([abs(np.atleast_2d(far)).max(axis=0), abs(mic)])
-        state = self.scales, self._evidence_s, self._proof_s
+        state = self.scales, self._evidence_s, self._proof_s, self._least_sizes
         out, done = np.empty(len(mic)), 0
         while done < len(mic):
             stop, side = _weigh(sizes, done, 1 / self._rate, *state)
@@ -71,8 +74,8 @@ class ScaledChain:
         if self.scales[side] > 1:
             self.scales[side] = 1
             self._proof_s[side] = min(2 * self._proof_s[side], _SETTLED_S / 2)
-        elif self._proof_s[side] < _FULL_PROOF_S and self.chain.stats.echo == "found":
-            self._proof_s[side] = _FULL_PROOF_S
+        elif self._least_sizes[side] < _PLAIN_SIZE and self.chain.stats.echo == "found":
+            self._proof_s[side], self._least_sizes[side] = _FULL_PROOF_S, _PLAIN_SIZE
             return False
         else:
             self.scales[side] = _INTEGER_SCALE
@@ -93,6 +96,7 @@ def _weigh(
     scales: Floats,
     evidence_s: Floats,
     proof_s: Floats,
+    least_sizes: Floats,
 ) -> tuple[int, int]:
     """Go on until a side's scale is in doubt. Returns how far, and that side or -1."""
     is_known = max(scales[0], scales[1]) > 1  # then fainter sound counts too
@@ -101,12 +105,14 @@ def _weigh(
         for side in range(2):
             size = sizes[side, n]
             is_whole = size == np.floor(size)
-            is_likely = size > _LEAST_SIZE or is_whole or is_known
-            if is_likely and HEADROOM < size <= _LARGEST_SIZE:
-                evidence_s[side] += sample_s
+            if HEADROOM < size <= _LARGEST_SIZE:
+                if size > least_sizes[side] or is_whole or is_known:
+                    evidence_s[side] += sample_s
             elif evidence_s[side] < _SETTLED_S and (size > HEADROOM or not is_whole):
                 evidence_s[side] = max(evidence_s[side] - _DOUBT * sample_s, 0.0)
             is_proved = evidence_s[side] > (0 if scales[side] > 1 else proof_s[side])
+            if scales[0] == scales[1] > 1:  # they turn back together, or not at all
+                is_proved |= evidence_s[1 - side] > 0
             if is_proved != (scales[side] > 1):
                 doubted = side
         if doubted >= 0:

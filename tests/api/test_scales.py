@@ -50,6 +50,13 @@ def test_a_quiet_side_keeps_the_scale_that_its_peaks_showed(rate):
     assert erle_db(mic=usual[rate:], out=out[rate:]) > -3
 
 
+@pytest.mark.parametrize("gain", [10, 100, 200, 400, 1000])
+def test_any_other_scale_that_both_sides_share_still_works(rate, gain):
+    call = short_call(rate)
+    out = cancel(far=gain * call.far, mic=gain * call.mic, rate=rate) / gain
+    assert call.attenuation_db(out, 1.5, 4) > 25
+
+
 def test_the_mic_loses_nothing_when_its_scale_shows(rate):
     mic = samples.near_speech(rate)[:rate] * 2**15
     assert erle_db(mic=mic, out=cancel(far=0 * mic, mic=mic, rate=rate) - mic) > 100
