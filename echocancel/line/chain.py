@@ -44,7 +44,11 @@ class LineChain(Chain):
             filter=self._filter.state,
             guard=self._guard.state,
             disabler=tone_disabler.new_disabler(),
-            suppressor=gate.new_suppressor(settings.strength, self._filter.taps),
+            suppressor=gate.new_suppressor(
+                settings.strength,
+                self._filter.taps,
+                settings.max_delay_samples / settings.rate,
+            ),
         )
         self._now = self._period.scalars[0]
         self._now["suppress"] = settings.suppress

@@ -105,8 +105,10 @@ def _cancel(
     mend(period.guard, mic, linear, now["no_echo"])
     tone_disabler.listen(period.disabler, history[newest:], mic, tones)
     if now["suppress"]:
-        early = history[newest - now["early_samples"] :]
-        signals = gate.Signals(history[aligned:], early, mic, state.echo, linear, tones)
+        late, early = history[aligned:], history[newest - now["early_samples"] :]
+        signals = gate.Signals(
+            late, early, history[newest:], state.echo, error, linear, tones
+        )
         gain = path_gain(state) if now["heard"] else 0.0
         settled = is_settled(state) or not adapt
         gate.suppress(period.suppressor, signals, gain, settled, out)

@@ -28,14 +28,16 @@ def call(far, near, code=mu_law):
 
 def process(state, far, mic, linear, tone, gain=PATH @ PATH):
     out, echo = np.empty(len(mic)), mic - linear
-    signals = gate.Signals(far, far, mic, echo, linear, tone)
+    signals = gate.Signals(far, far, far, echo, linear, linear, tone)
     gate.suppress(state, signals, gain, True, out)
     return out
 
 
 def suppress(far, mic, linear, strength=0.5, **path):
     tone = np.full(len(mic), NONE, np.uint8)
-    return process(gate.new_suppressor(strength, 256), far, mic, linear, tone, **path)
+    return process(
+        gate.new_suppressor(strength, 256, 1.0), far, mic, linear, tone, **path
+    )
 
 
 @pytest.mark.parametrize("code", [mu_law, a_law])
@@ -54,10 +56,8 @@ def test_the_near_end_talker_is_not_clipped():
 def test_a_long_digit_is_not_mistaken_for_noise():
     near = np.pad(tones(5, -20, 770, 1336), (LATE.start, 0))
     far, mic, linear = call(CSS, near)
-    during = slice(LATE.start + samples(0.01), None)
-    assert np.array_equal(suppress(far, mic, linear)[during], linear[during])
     during = slice(LATE.start + 8, None)
-    assert np.array_equal(suppress(far, mic, linear, 0)[during], linear[during])
+    assert np.array_equal(suppress(far, mic, linear)[during], linear[during])
 
 
 @pytest.mark.parametrize("colour", [[1], [1, 1, 1], [1, -0.9]])
@@ -106,7 +106,7 @@ def test_strength_trades_echo_for_a_faint_talker():
 def test_a_tone_selects_the_linear_output():
     far, mic, linear = call(CSS, 0)
     tone = np.resize(np.repeat(np.uint8([NONE, PLAIN]), 1001), LENGTH)
-    out = process(gate.new_suppressor(0.5, 256), far, mic, linear, tone)
+    out = process(gate.new_suppressor(0.5, 256, 1.0), far, mic, linear, tone)
     assert np.array_equal(out[tone == PLAIN], linear[tone == PLAIN])
 
 
@@ -116,7 +116,7 @@ def test_cutting_into_blocks_changes_nothing():
     )
     cuts = np.sort(np.random.default_rng(0).integers(0, LENGTH, 3000))
     blocks = (np.split(x, cuts) for x in (*signals, np.zeros(LENGTH, np.uint8)))
-    state = gate.new_suppressor(0.5, 256)
+    state = gate.new_suppressor(0.5, 256, 1.0)
     parts = [process(state, *block) for block in zip(*blocks, strict=True)]
     assert np.array_equal(np.concatenate(parts), suppress(*signals))
 

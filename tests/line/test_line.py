@@ -211,13 +211,8 @@ def test_a_step_that_spans_frames_does_not_depend_on_the_blocks():
 
 
 @pytest.mark.parametrize("start_s", [4.2, 4.5, 4.8, 5.1])
-def test_at_the_least_strength_a_talker_under_a_loud_echo_keeps_the_first_syllable(
-    start_s,
-):
+def test_a_talker_under_a_loud_echo_keeps_the_first_syllable(start_s):
     call = single_talk(RATE, 2 * line_path(5), 6.5).with_talk(start_s)
-    out, span = (
-        cancel(far=call.far, mic=call.mic, rate=RATE, strength=0),
-        call.span(start_s),
-    )
+    out, span = cancel(far=call.far, mic=call.mic, rate=RATE), call.span(start_s)
     assert erle_db(mic=call.near[span], out=(out - call.near)[span]) > 30
     assert erle_db(mic=call.mic[call.span(2, 4)], out=out[call.span(2, 4)]) > 40

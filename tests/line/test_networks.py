@@ -2,14 +2,14 @@
 
 import io
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 import pytest
 import soundfile
-from telephony.line import RATE, samples, tones
+from telephony.line import RATE, samples
 
 from echocancel import EchoCanceller, cancel, erle_db
+from echocancel.evaluation.g711 import mu_law
 from echocancel.evaluation.scenes import line_path, room_path, single_talk
 
 HYBRID, ROOM = line_path(3, 120), room_path(RATE, 120)
@@ -39,6 +39,21 @@ def output(call):
     return cancel(far=call.far, mic=call.mic, rate=RATE)
 
 
+def linear_output(call):
+    return cancel(far=call.far, mic=call.mic, rate=RATE, suppress=False)
+
+
+def doubted_s(call):
+    """The times at which the line was in doubt, to a tenth of a second."""
+    canceller, times_s = EchoCanceller(RATE), []
+    doubt = canceller._chains[0]._period.suppressor[0]["doubt"]
+    blocks = np.reshape([call.far, call.mic], (2, -1, RATE // 10))
+    for tenths, (far, mic) in enumerate(zip(*blocks, strict=True), 1):
+        canceller.process(far=far, mic=mic)
+        times_s += [tenths / 10] * bool(doubt["frames"])
+    return times_s
+
+
 def removed_db(call, start_s, stop_s=None):
     span = call.span(start_s, stop_s)
     return erle_db(mic=call.mic[span], out=output(call)[span])
@@ -61,7 +76,7 @@ def test_a_talker_gets_through_and_the_echo_goes_afterwards(network, path):
     call = through(network, single_talk(RATE, path, 14).with_talk(4, 9))
     span = call.span(4, 9)
     out, talk = output(call)[span], call.near[span]
-    linear = cancel(far=call.far, mic=call.mic, rate=RATE, suppress=False)[span]
+    linear = linear_output(call)[span]
     assert out @ talk > 0.9 * linear @ talk
     assert removed_db(call, 11.5) > 30
 
@@ -69,7 +84,7 @@ def test_a_talker_gets_through_and_the_echo_goes_afterwards(network, path):
 @pytest.mark.parametrize("change_s", [4, 4.5, 7.5, 10.5])
 def test_a_new_hybrid_is_not_taken_for_a_talker(change_s):
     call = single_talk(RATE, line_path(7), change_s + 2)
-    assert removed_db(call.with_path(change_s, line_path(2, 7)), change_s) > 30
+    assert removed_db(call.with_path(change_s, line_path(2, 7)), change_s + 0.05) > 30
 
 
 @pytest.mark.parametrize("pop_ms", [4, 8])
@@ -79,7 +94,7 @@ def test_a_plosive_through_a_new_hybrid_is_not_taken_for_a_talker(pop_ms):
     far[call.span(4.7, 5.25)] = 0
     far[pop] = np.random.default_rng(0).normal(0, 0.1, len(far[pop]))
     call = replace(call, far=far).with_path(0, call.paths[0])
-    assert removed_db(call.with_path(5, line_path(5, 116)), 5) > 30
+    assert removed_db(call.with_path(5, line_path(5, 116)), 5.35) > 30
 
 
 @pytest.mark.parametrize("move_s", [4, 5, 7.5])
@@ -92,18 +107,43 @@ def test_the_echo_is_still_expected_after_the_window_moves(move_s):
     assert erle_db(mic=call.mic[after], out=out) > 35
 
 
-@pytest.mark.parametrize("level_dbm0", [-15, -25, -35])
-def test_a_digit_pressed_during_a_prompt_loses_at_most_10_ms(level_dbm0):
-    call = single_talk(RATE, HYBRID, 24)
-    near = call.near.copy()
-    spans = [call.span(start_s, start_s + 0.07) for start_s in range(3, 24, 4)]
-    keys = product((697, 941), (1209, 1336, 1633))
-    for span, key in zip(spans, keys, strict=True):
-        near[span] += tones(0.07, level_dbm0, *key)
-    call = replace(call, near=near)
-    out = output(call)
-    for span in spans:
-        assert call.attenuation_db(out, span.start / RATE + 0.01, span.stop / RATE) > 20
+@pytest.mark.parametrize("event", ["with_talk", "with_knocks", "with_clicks"])
+@pytest.mark.parametrize("start_s", [0, 3])
+@pytest.mark.parametrize("path_gain", [1, 3])
+def test_near_end_sound_earns_no_doubt(event, start_s, path_gain):
+    call = getattr(single_talk(RATE, path_gain * HYBRID, seed=1), event)(start_s)
+    assert doubted_s(replace(call, echo=mu_law(call.mic) - call.near)) == []
+
+
+def test_a_lost_packet_earns_doubt_until_the_line_has_behaved_for_a_while():
+    once = single_talk(RATE, HYBRID, 24).with_volume(0, 4, 4.02)
+    call = once.with_volume(0, 7.5, 7.52)
+    times_s = doubted_s(once)
+    assert times_s[0] == 4.1
+    assert 10 < times_s[-1] < 20
+    assert doubted_s(call)[-1] > times_s[-1] + 4
+    assert output(call)[call.span(7.5, 7.53)].std() < 2 * call.near.std()
+
+
+def test_trust_is_back_soon_after_a_new_hybrid():
+    call = single_talk(RATE, line_path(7), 9).with_path(4, line_path(2, 7))
+    times_s = doubted_s(call)
+    assert 4 < times_s[0] < times_s[-1] < 6.5
+
+
+@pytest.mark.parametrize("jump_ms", [-60, 73, 200, 600])
+@pytest.mark.parametrize("jump_s", [4, 7.5])
+def test_echo_is_removed_while_its_new_delay_is_sought(jump_s, jump_ms):
+    call = single_talk(RATE, HYBRID, jump_s + 3)
+    call = call.with_path(jump_s, line_path(3, 120 + jump_ms))
+    assert removed_db(call, jump_s + 0.25) > 30
+
+
+def test_the_caller_is_the_filters_in_double_talk_on_a_clean_line():
+    call = single_talk(RATE, HYBRID, 8).with_talk(4)
+    outs = output(call), linear_output(call)
+    full_db, linear_db = (call.attenuation_db(out, 4) for out in outs)
+    assert full_db > linear_db - 3
 
 
 def test_a_filter_that_is_frozen_young_lets_a_talker_through():

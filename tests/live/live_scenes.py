@@ -31,9 +31,6 @@ BLOCK = RATE // 100
 TALK_S = (5, 7)  # when the near end talks
 JUMP_S = (4, 9)  # when the round trip grows, and when it shrinks
 STALL_S = 4
-# The talker starts at any moment, under an echo that is as loud. By default, line mode
-# may take such a start for a lost packet.
-STRENGTHS = {"line": 0, "room": 0.5}
 DEVICES = ("--mic", "microphone", "--speaker", "speaker")
 COMMAND = (sys.executable, "-m", "echocancel")
 
@@ -109,15 +106,9 @@ def talker():
     return np.pad(near_end(), (TALK_S[0] * RATE, 0))
 
 
-def talk_flags(mode):
-    return "--mode", mode, "--strength", str(STRENGTHS[mode])
-
-
 def try_it(mode, *flags):
     soundfile.write("song.flac", far_speech(22050)[: 7 * 22050, None] * [1, 0.5], 22050)
-    live = Live(*DEVICES, "--play", "song.flac", *talk_flags(mode), *flags).wait_for(
-        0.01
-    )
+    live = Live(*DEVICES, "--play", "song.flac", "--mode", mode, *flags).wait_for(0.01)
     exchange(TALK_S[1], near_end=talker())
     return live.finish()
 
@@ -155,9 +146,7 @@ def stereo(mode):
 
 def call(mode, monitor=False):
     routes = ("--far-in", "far_record", "--clean-out", "clean_play")
-    live = Live(*DEVICES[: 2 if monitor else 4], *routes, *talk_flags(mode)).wait_for(
-        0.01
-    )
+    live = Live(*DEVICES[: 2 if monitor else 4], *routes, "--mode", mode).wait_for(0.01)
     far = far_speech(RATE)
     outputs = {"far_play": far, "near_end": talker()} | {"speaker": far * monitor}
     sent = exchange(TALK_S[1] + 0.5, "clean_record", **outputs)
@@ -175,7 +164,7 @@ def agent(mode):
 
     from echocancel import EchoCanceller
 
-    canceller = EchoCanceller(RATE, mode, strength=STRENGTHS[mode])
+    canceller = EchoCanceller(RATE, mode)
     far, near = far_speech(RATE), talker()
     to_speak, heard, to_say = [], SimpleQueue(), iter(near.reshape(-1, BLOCK))
 

@@ -156,8 +156,7 @@ def test_the_filter_alone_has_a_steady_reference(run):
 @scenes("try_it", "monitor")
 def test_a_replay_gives_the_same_output(run):
     far, mic, replay = (str(run.folder / f"{n}.wav") for n in ("far", "mic", "replay"))
-    flags = ["--far", far, "--mic", mic, "-o", replay]
-    flags += live_scenes.talk_flags(run.variant)
+    flags = ["--far", far, "--mic", mic, "-o", replay, "--mode", run.variant]
     assert main(["process", *flags]) == 0
     end = -RATE // 20  # where the replay runs out of input
     assert abs(run.audio("replay") - run.audio("out"))[:end].max() < 1e-6

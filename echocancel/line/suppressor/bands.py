@@ -1,7 +1,8 @@
-"""The loudest error that echo alone could leave, in each of eight bands.
+"""Compares the filter's error with the echo, in eight bands.
 
-The bound does not trust the filter. It holds when a packet is lost, a codec garbles the
-echo or the path changes, since none of those brings sound that the far end lacks.
+It gives the possible echo: the loudest error that echo alone could leave. That holds
+even if the filter fails, since no fault brings sound that the far end lacks. It also
+tells how alike the error is to the echo's estimate, as a talker never is in all bands.
 """
 
 from typing import Any
@@ -16,6 +17,7 @@ from echocancel.numerics.compile.lanes import (
     if_less,
     larger,
     load,
+    root,
     smaller,
     store,
     total,
@@ -25,14 +27,14 @@ TICK = 16  # samples between two looks at the bands
 _EDGES_HZ = np.array([200, 400, 650, 950, 1350, 1850, 2450, 3100, 3800])
 _OVERLAP = 1.5  # a filter that is applied twice is this much narrower
 _SMOOTHING = 0.4  # a tick: powers follow within 4 ms
-_FAR_WEIGHT = 4.0  # in a band, a path may pass this much more than its mean gain
-# A speech codec keeps the level of high bands but not their waveform, so the filter
-# learns too little gain there. This much more of it is assumed on a rough line.
-_UNLEARNED = np.array([0, 0, 0, 0, 1, 3, 3, 3], np.float32)
+# In a band, a path may pass this much more than its mean gain. A speech codec keeps
+# the level of high bands but not their waveform, so the filter learns too little there.
+_FAR_WEIGHTS = np.array([4, 4, 4, 4, 8, 16, 16, 16], np.float32)
 _SPILL = 0.02  # of all bands into each, by a codec's noise or a packet's edges
-# The far end is seen this much ahead, so a plosive has passed when its echo comes.
-_LEAD_TICKS = 10
-_ERROR, _ECHO, _FAR = range(3)
+# A band is less alike where its error is 15 dB under the estimate, or 10 dB over it.
+_FAINT_ERROR, _FAINT_ESTIMATE = 0.03, 0.1
+_ROUNDING = 5e-8  # in power: G.711 rounds a faint echo away, which is no fault
+_ERROR, _ECHO, _FAR, _PRODUCT = range(4)
 _TINY = 1e-15  # keeps single precision away from its slow subnormal numbers
 _HUGE = 1e30  # and from infinity, which would never decay
 
@@ -42,19 +44,21 @@ def tick_decay(db_per_s: float) -> float:
     return 10 ** (-db_per_s / 10 * TICK / LINE_RATE_HZ)
 
 
-_HOLD = tick_decay(350)  # a lost packet is replaced by the one before it
+_HOLD = tick_decay(250)  # a lost packet is replaced by the one before it
 _RING = tick_decay(80)  # a room whose reverberation time is 0.75 s
+_PEAK_FALL_DB = 10  # over the longest delay, or a second
 
 BANDS = np.dtype(
     [
         ("coefficients", "f4", (3, SINGLES)),
         ("memory", "f4", (3, 4, SINGLES)),
-        ("sums", "f4", (3, SINGLES)),  # over this tick
-        ("powers", "f4", (3, SINGLES)),
-        ("held", "f4", SINGLES),
+        ("samples", "f4", (3, TICK, SINGLES)),
+        ("powers", "f4", (4, SINGLES)),
+        # The possible echo: at the known delay, and at any.
         ("ringing", "f4", SINGLES),
-        # The possible echo, over all bands: lately, now, and with what lingers.
-        ("echoes", "f8", _LEAD_TICKS),  # newest first
+        ("peak", "f4", SINGLES),
+        ("peak_decay", "f8"),
+        # The same over all bands: right now, and with what lingers.
         ("echo", "f8"),
         ("lingering_echo", "f8"),
     ],
@@ -62,59 +66,75 @@ BANDS = np.dtype(
 )
 
 
-def band_pass_coefficients() -> Floats:
-    """g, a and b of g·(1 - 1/z²) / (1 - a/z - b/z²), which each band applies twice."""
+def start(bands: Any, max_delay_s: float) -> None:
+    # g, a and b of g·(1 - 1/z²) / (1 - a/z - b/z²), which each band applies twice.
     edges = 2 * np.pi * _EDGES_HZ / LINE_RATE_HZ
     width = np.tan(_OVERLAP * np.diff(edges) / 2)
     gain, centres = width / (1 + width), (edges[:-1] + edges[1:]) / 2
-    return np.array([gain, 2 * np.cos(centres) / (1 + width), 2 * gain - 1])
+    bands["coefficients"] = gain, 2 * np.cos(centres) / (1 + width), 2 * gain - 1
+    bands["peak_decay"] = tick_decay(_PEAK_FALL_DB / max(max_delay_s, 1))
 
 
 @inlined
-def add_samples(bands: Any, error: Floats, echo: Floats, far: Floats) -> None:
-    """Take up to a tick; `far` comes a little ahead of the echo's estimate."""
+def add_samples(bands: Any, at: int, error: Floats, echo: Floats, far: Floats) -> None:
+    """Fill the tick from `at` on; `far` comes a little ahead of the echo's estimate."""
     for signal, samples in enumerate((error, echo, far)):
         memory, table = bands.memory[signal], bands.coefficients
         g, a, b = load(table, 0), load(table, 1), load(table, 2)
         u1, u2 = load(memory, 0), load(memory, 1)
         v1, v2 = load(memory, 2), load(memory, 3)
-        summed = load(bands.sums, signal)
         for n in range(len(error)):
             u = g * (samples[n] + _TINY) + b * u2 + a * u1
             v = g * (u - u2) + _TINY + b * v2 + a * v1
-            out = v - v2 + _TINY
-            summed += out * out
+            store(bands.samples, (signal, at + n), v - v2 + _TINY)
             u1, u2, v1, v2 = u, u1, v, v1
         for i, lanes in enumerate((u1, u2, v1, v2)):
             store(memory, i, lanes)
-        store(bands.sums, signal, summed)
 
 
 @helper
-def end_tick(
-    bands: Any, path_gain: float, roughness: float, margin: float, noise: float
-) -> tuple[float, float]:
-    """Returns the error's power in the bands that are over the bound, and how far.
+def end_tick(bands: Any) -> float:
+    """Returns the error's likeness to the estimate: -1 if the mic lacks that echo."""
+    powers = bands.powers
+    pairs = (_ERROR, _ERROR), (_ECHO, _ECHO), (_FAR, _FAR), (_ERROR, _ECHO)
+    for row, (one, other) in enumerate(pairs):
+        power = load(powers, row)
+        summed = 0 * power
+        for n in range(TICK):
+            summed += load(bands.samples, (one, n)) * load(bands.samples, (other, n))
+        summed = larger(smaller(summed, _HUGE), -_HUGE)
+        store(powers, row, power + _SMOOTHING * (summed / TICK - power))
+
+    error, estimate = load(powers, _ERROR), load(powers, _ECHO)
+    if total(error) < _ROUNDING:
+        return 0.0
+    scale = root(error + _FAINT_ERROR * estimate)
+    scale *= root(estimate + _FAINT_ESTIMATE * error)
+    return float(total(load(powers, _PRODUCT) / (scale + _TINY))) / SINGLES
+
+
+@inlined
+def bound_echo(bands: Any, path_gain: float, same_path: bool, any_delay: bool) -> None:
+    """Update the possible echo. That of the `same_path` can only be out of step."""
+    estimate, gain = load(bands.powers, _ECHO), path_gain * load(_FAR_WEIGHTS, 0)
+    echo = smaller(estimate + gain * load(bands.powers, _FAR), _HUGE)
+    peak = larger(echo, bands.peak_decay * load(bands.peak, 0))
+    if same_path:
+        ringing = larger(estimate, _HOLD * load(bands.ringing, 0))
+    else:
+        ringing = larger(peak if any_delay else echo, _RING * load(bands.ringing, 0))
+    store(bands.peak, 0, peak)
+    store(bands.ringing, 0, ringing)
+    bands.echo, bands.lingering_echo = total(echo), total(ringing)
+
+
+@inlined
+def excess(bands: Any, margin: float, noise: float) -> tuple[float, float]:
+    """The error's power in the bands that are over the bound, and how far they are.
 
     Each of those bands adds from 0 to 1 to the second figure.
     """
-    powers = bands.powers
-    for signal in range(3):
-        summed, power = smaller(load(bands.sums, signal), _HUGE), load(powers, signal)
-        store(powers, signal, power + _SMOOTHING * (summed / TICK - power))
-        store(bands.sums, signal, 0 * summed)
-    gain = _FAR_WEIGHT * path_gain * (1 + roughness * load(_UNLEARNED, 0))
-    echo = smaller(load(powers, _ECHO) + gain * load(powers, _FAR), _HUGE)
-    ringing = larger(echo, _RING * load(bands.ringing, 0))
-    held = larger(larger(echo, _HOLD * load(bands.held, 0)), roughness * ringing)
-    store(bands.ringing, 0, ringing)
-    store(bands.held, 0, held)
-    for age in range(_LEAD_TICKS - 1, 0, -1):
-        bands.echoes[age] = bands.echoes[age - 1]
-    bands.echoes[0], bands.lingering_echo = total(echo), total(held)
-    bands.echo = max(bands.echoes[0], bands.echoes[_LEAD_TICKS - 1])
-
-    error = load(powers, _ERROR)
-    bound = margin * held + (_SPILL * bands.lingering_echo + noise)
+    error = load(bands.powers, _ERROR)
+    bound = margin * load(bands.ringing, 0) + (_SPILL * bands.lingering_echo + noise)
     over = if_less(bound, error, error, 0.0)
     return float(total(over)), float(total(larger(1 - bound / error, 0.0)))

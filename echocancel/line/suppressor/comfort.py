@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 
 from echocancel.limits import LINE_RATE_HZ
-from echocancel.line.suppressor.dtmf import PAST_SAMPLES
 from echocancel.numerics import linalg
-from echocancel.numerics.arrays import Floats
 from echocancel.numerics.compile.jit import helper, inlined
 
 FRAME = LINE_RATE_HZ // 100
@@ -30,14 +28,14 @@ _RESIDUAL_SHARE = 0.2  # a frame that may hold more echo than this is not backgr
 _NOISE_FRAMES = 16
 _HUM_CREST = 4.0  # peak power over mean power, of a low band that holds no echo
 _SWING_DECAY = 1 - 1 / FRAME  # a sample: bridges half a cycle of hum
-_ORDER = 6  # of the comfort noise's all-pole model; at most PAST_SAMPLES
+_ORDER = 6  # of the comfort noise's all-pole model
 
 BACKGROUND = np.dtype(
     [
         ("split_band", "f8"),
         ("split_low", "f8"),
         # This frame; the high band comes after the end of the last.
-        ("high", "f8", PAST_SAMPLES + FRAME),
+        ("high", "f8", _ORDER + FRAME),
         ("low_sum", "f8"),
         ("low_square_sum", "f8"),
         # What has been learned.
@@ -71,17 +69,10 @@ def split(s: Any, sample: float, position: int) -> tuple[float, float]:
     low = _SPLIT_GAIN * band + s.split_low
     s.split_band = band + (_SPLIT_GAIN * high + TINY)
     s.split_low = low + _SPLIT_GAIN * band
-    s.high[PAST_SAMPLES + position] = high
+    s.high[_ORDER + position] = high
     s.low_sum += low
     s.low_square_sum += low * low
     return low, high
-
-
-@inlined
-def high_band(s: Any, position: int) -> Floats:
-    """The frame up to `position`, after PAST_SAMPLES of the last."""
-    high: Floats = s.high[: PAST_SAMPLES + position]
-    return high
 
 
 @inlined
@@ -103,12 +94,12 @@ def imitate(s: Any, low: float) -> tuple[float, float]:
 @helper
 def end_frame(s: Any, residual: float, learning: bool) -> float:
     """Returns the high band's power, of which `residual` may be echo."""
-    high = s.high[PAST_SAMPLES:]
+    high = s.high[_ORDER:]
     power = linalg.dot(high, high) / FRAME + TINY
     if learning and _is_calm(s, power) and residual <= _RESIDUAL_SHARE * power:
         _average_in(s, power)
         _fit_model(s)
-    for n in range(PAST_SAMPLES):
+    for n in range(_ORDER):
         s.high[n] = s.high[FRAME + n]
     s.low_sum = s.low_square_sum = 0.0
     return power
@@ -139,7 +130,7 @@ def _average_in(s: Any, power: float) -> None:
         step = min(0.5, 0.6 * (s.noise + _FAINT_NOISE) / power)
     r = s.correlation
     for lag in range(_ORDER + 1):
-        product = linalg.dot(s.high[PAST_SAMPLES:], s.high[PAST_SAMPLES - lag :]) + TINY
+        product = linalg.dot(s.high[_ORDER:], s.high[_ORDER - lag :]) + TINY
         r[lag] += step * (product / FRAME - r[lag])
     s.noise = r[0]
     s.low_mean += step * (s.low_sum / FRAME - s.low_mean)
