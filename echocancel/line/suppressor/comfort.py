@@ -99,6 +99,9 @@ def end_frame(s: Any, residual: float, learning: bool) -> float:
     if learning and _is_calm(s, power) and residual <= _RESIDUAL_SHARE * power:
         _average_in(s, power)
         _fit_model(s)
+    # An offset that has gone must not be put back while nothing can be learned.
+    most = math.sqrt(_HUM_CREST * s.low_square_sum / FRAME)
+    s.low_mean = min(max(s.low_mean, -most), most)
     for n in range(_ORDER):
         s.high[n] = s.high[FRAME + n]
     s.low_sum = s.low_square_sum = 0.0
