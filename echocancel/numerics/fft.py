@@ -15,10 +15,12 @@ from echocancel.numerics.compile.jit import helper, inlined, pinned
 from echocancel.numerics.compile.lanes import (
     SINGLES,
     aligned_zeros,
+    load,
     load_pair,
     splat,
     store,
     store_pair,
+    transposed,
 )
 
 # A pass of radix p costs p products a point, so larger primes are not offered.
@@ -46,7 +48,7 @@ class _Plan(NamedTuple):
 
 
 class Fourier:
-    """Transforms of one even size. An instance serves one thread at a time."""
+    """Transforms of one even size from 16 up, for one thread at a time."""
 
     def __init__(self, size: int) -> None:
         self.bins = size // 2 + 1
@@ -79,23 +81,17 @@ def _transform(
     half, zero = len(plan.turns) // 2, splat(np.float32(0))
     for first in range(0, rows, SINGLES):
         lanes, source, target = min(SINGLES, rows - first), plan.work[0], plan.work[1]
-        if lanes < SINGLES:  # leftovers would grow without bound
-            for k in range(half + 1):
-                store_pair(source, k, (zero, zero))
-        for lane in range(lanes):
-            if inverse:
-                real, imag = spectra[first + lane, 0], spectra[first + lane, 1]
-                for k in range(half + 1):
-                    source[k, lane], source[k, SINGLES + lane] = real[k], -imag[k]
-            else:
-                signal = signals[first + lane]
-                for k in range(half):
-                    source[k, lane] = signal[2 * k]
-                    source[k, SINGLES + lane] = signal[2 * k + 1]
+        samples, width = (signals, first * 2 * half, 2 * half, lanes), spectra.shape[2]
         if inverse:
+            for plane in range(2):
+                bins = spectra[first], plane * width, 2 * width, lanes
+                _transpose(bins, source, plane, 2, half + 1, True)
+            _conjugate(source)
             store(source, (0, SINGLES), zero)
             store(source, (half, SINGLES), zero)
             _untangle(source, plan.turns, 1.0)
+        else:
+            _transpose(samples, source, 0, 1, 2 * half, True)
         done = 1
         for radix in plan.radices:
             if radix == 4:
@@ -103,19 +99,58 @@ def _transform(
             else:
                 _pass(source, target, plan.turns, done, radix)
             source, target, done = target, source, done * radix
-        if not inverse:
+        if inverse:
+            _conjugate(source)
+            _transpose(samples, source, 0, 1, 2 * half, False)
+        else:
             store_pair(source, half, load_pair(source, 0))
             _untangle(source, plan.turns, 0.5)
-        for lane in range(lanes):
-            if inverse:
-                signal = signals[first + lane]
-                for k in range(half):
-                    signal[2 * k] = source[k, lane]
-                    signal[2 * k + 1] = -source[k, SINGLES + lane]
-            else:
-                real, imag = spectra[first + lane, 0], spectra[first + lane, 1]
-                for k in range(half + 1):
-                    real[k], imag[k] = source[k, lane], source[k, SINGLES + lane]
+            for plane in range(2):
+                bins = spectra[first], plane * width, 2 * width, lanes
+                _transpose(bins, source, plane, 2, half + 1, False)
+
+
+@helper
+def _transpose(
+    rows: tuple[Singles, int, int, int],
+    points: Singles,
+    first: int,
+    step: int,
+    count: int,
+    inwards: bool,
+) -> None:
+    """Copy `count` values of each row into its lane of `points`, or back.
+
+    `rows` is an array, where in it they start, their distance and their number. The
+    last row fills all spare lanes. The values lie in each `step`th vector from `first`.
+    """
+    array, start, distance, number = rows
+    for tile in range(0, count, SINGLES):
+        n = min(tile, count - SINGLES)
+        across = start + n, distance, number - 1
+        down = (first + step * n) * SINGLES, step * SINGLES, SINGLES - 1
+        source, (at, stride, last) = (array, across) if inwards else (points, down)
+        square = transposed(
+            (
+                load(source, (0, at)),
+                load(source, (0, at + stride * min(1, last))),
+                load(source, (0, at + stride * min(2, last))),
+                load(source, (0, at + stride * min(3, last))),
+                load(source, (0, at + stride * min(4, last))),
+                load(source, (0, at + stride * min(5, last))),
+                load(source, (0, at + stride * min(6, last))),
+                load(source, (0, at + stride * last)),
+            )
+        )
+        target, (at, stride, last) = (points, down) if inwards else (array, across)
+        for i in range(SINGLES):
+            store(target, (0, at + stride * min(i, last)), square[i])
+
+
+@helper
+def _conjugate(points: Singles) -> None:
+    for k in range(len(points)):
+        store(points, (k, SINGLES), -1 * load(points, (k, SINGLES)))
 
 
 @helper

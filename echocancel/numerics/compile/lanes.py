@@ -154,6 +154,29 @@ def total(_: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def transposed(_: Any, square: Any) -> Any:
+    """A tuple of as many vectors as each has lanes, with its rows as columns."""
+    count = square.count
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rows, step = cgutils.unpack_tuple(builder, args[0]), count
+        while step := step // 2:  # swap the corners of ever smaller squares
+            low = [n + (count - step) * bool(n & step) for n in range(count)]
+            picks = [
+                ir.VectorType(ir.IntType(32), count)([n + shift for n in low])
+                for shift in (0, step)
+            ]
+            pairs = [(rows[i & ~step], rows[i | step]) for i in range(count)]
+            rows = [
+                builder.shuffle_vector(*pair, picks[i & step > 0])
+                for i, pair in enumerate(pairs)
+            ]
+        return context.make_tuple(builder, square, rows)
+
+    return (square(square), build) if count == square.dtype.count else None
+
+
+@intrinsic
 def root(_: Any, lanes: Any) -> Any:
     """The square root of each lane."""
 
