@@ -133,8 +133,11 @@ def test_a_disabled_filter_stays_in_step_and_the_next_one_is_told_all(skipping):
     assert halver.told == [RATE, False, True, "stop"]
 
 
-def test_a_tap_with_no_transport_before_it_notes_the_stereo_that_passes():
-    scene, echo = single_talk(16000, room_path(16000), 4), EchoFilter(suppress=False)
+@pytest.mark.parametrize(("suppress", "least_db"), [(False, 20), (True, 30)])
+def test_a_tap_with_no_transport_before_it_notes_the_stereo_that_passes(
+    suppress, least_db
+):
+    scene, echo = single_talk(16000, room_path(16000), 4), EchoFilter(suppress=suppress)
 
     async def clean():
         tap = echo.tap()
@@ -148,7 +151,7 @@ def test_a_tap_with_no_transport_before_it_notes_the_stereo_that_passes():
         return floats(await echo.filter(pcm(scene.mic, 2)), 2)
 
     for out in asyncio.run(clean()).T:
-        assert erle_db(mic=scene.mic[-16000:], out=out[-16000:]) > 20
+        assert erle_db(mic=scene.mic[-16000:], out=out[-16000:]) > least_db
 
 
 def test_a_filter_without_its_tap_says_so():
