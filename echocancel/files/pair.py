@@ -58,7 +58,7 @@ def assign_channels(pair: Pair, options: Options) -> Pair:
 
 def _is_one_file(pair: Pair) -> bool:
     try:
-        return pair.far.samefile(pair.mic)
+        return pair.far == pair.mic or pair.far.samefile(pair.mic)
     except OSError:  # opening them will say why
         return False
 

@@ -161,6 +161,11 @@ def test_warnings(tmp_path, capsys, spoil, warning):
     assert np.isfinite(soundfile.read(tmp_path / "out.wav")[0]).all()
 
 
+def test_a_missing_call_is_named_as_such(tmp_path, capsys):
+    arguments = ["--mic", tmp_path / "none.wav", "-o", tmp_path / "out.wav"]
+    assert "cannot read" in refusal(capsys, "process", *arguments)
+
+
 def test_headerless_mic_beside_a_wav(pair, tmp_path, capsys):
     mic = save(tmp_path / "mic.al", call()[1], subtype="ALAW", format="RAW")
     arguments = [*pair[:2], "--mic", mic, "-o", tmp_path / "out.al", "--raw-rate", RATE]

@@ -160,14 +160,13 @@ def _compare_neighbours(
         are_simultaneous = holds_too(far, mic, low.matches, step) or holds_too(
             far, mic, high.matches, -step
         )
-        count = 3 * are_simultaneous
-        if likeness[low].gain_over_db(likeness[high]) > _SAME_DB:
-            take_turns = all(
-                a.matches[0] < b.matches[-1] for a, b in (pair, pair[::-1])
-            )
-            far_is_fainter = likeness[low].far_db < likeness[high].far_db - _SAME_DB
-            count += 1 + take_turns + far_is_fainter
-        if count:
+        is_louder = likeness[low].gain_over_db(likeness[high]) > _SAME_DB
+        take_turns = all(a.matches[0] < b.matches[-1] for a, b in (pair, pair[::-1]))
+        far_is_fainter = likeness[low].far_db < likeness[high].far_db - _SAME_DB
+        # A loop that loses little gives both ways one gain.
+        looks_backward = take_turns and _own_evidence(likeness[low]) < -_A_SIGN / 2
+        if are_simultaneous or is_louder or looks_backward:
+            count = 3 * are_simultaneous + is_louder + take_turns + far_is_fainter
             signs[low], signs[high] = min(signs[low], -count), signs[high] or 1
     return signs
 

@@ -230,7 +230,8 @@ def _opened(source: _Source) -> Iterator[Any]:
             )
         with container:
             for stream in container.streams:
-                if stream.type != "audio":
+                # PyAV 17 cannot skip the video, and so is only slower.
+                if stream.type != "audio" and hasattr(av.stream, "Discard"):
                     stream.discard = av.stream.Discard.all
             yield container
 
