@@ -125,6 +125,27 @@ def test_a_lost_packet_earns_doubt_until_the_line_has_behaved_for_a_while():
     assert output(call)[call.span(7.5, 7.53)].std() < 2 * call.near.std()
 
 
+def test_a_packet_that_is_lost_in_a_pause_earns_doubt_before_one_is_heard():
+    call = single_talk(RATE, HYBRID, 5)
+    call = replace(call, far=np.where(np.arange(5 * RATE) < RATE, 0, call.far))
+    call = call.with_path(0, call.paths[0])
+    mic = call.mic.copy()
+    for at in (samples(0.503), samples(4)):
+        mic[at : at + 160] = 0.7 * mic[at - 160 : at]
+    call = replace(call, echo=mic - call.near)
+    assert doubted_s(call)[0] == 0.6
+    assert output(call)[call.span(4, 4.03)].std() < 2 * call.near.std()
+
+
+@pytest.mark.parametrize("gain", [0.3, 0.5, 0.7, 0.85, 1])
+@pytest.mark.parametrize("every_s", [0.1, 1])
+def test_a_bell_is_not_taken_for_a_repeated_packet(gain, every_s):
+    call = single_talk(RATE, HYBRID, 3)
+    times_s = np.arange(3 * RATE) / RATE % every_s
+    bell = 0.3 * gain ** (times_s / 0.02) * np.sin(2 * np.pi * 1000 * times_s)
+    assert doubted_s(replace(call, far=0 * call.far, echo=bell)) == []
+
+
 def test_trust_is_back_soon_after_a_new_hybrid():
     call = single_talk(RATE, line_path(7), 9).with_path(4, line_path(2, 7))
     times_s = doubted_s(call)

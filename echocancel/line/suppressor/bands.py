@@ -14,7 +14,6 @@ from echocancel.numerics.arrays import Floats
 from echocancel.numerics.compile.jit import helper, inlined
 from echocancel.numerics.compile.lanes import (
     SINGLES,
-    if_less,
     larger,
     load,
     root,
@@ -129,12 +128,8 @@ def bound_echo(bands: Any, path_gain: float, same_path: bool, any_delay: bool) -
 
 
 @inlined
-def excess(bands: Any, margin: float, noise: float) -> tuple[float, float]:
-    """The error's power in the bands that are over the bound, and how far they are.
-
-    Each of those bands adds from 0 to 1 to the second figure.
-    """
+def excess(bands: Any, margin: float, noise: float) -> float:
+    """How far the error is over the bound. Each band adds from 0 to 1."""
     error = load(bands.powers, _ERROR)
     bound = margin * load(bands.ringing, 0) + (_SPILL * bands.lingering_echo + noise)
-    over = if_less(bound, error, error, 0.0)
-    return float(total(over)), float(total(larger(1 - bound / error, 0.0)))
+    return float(total(larger(1 - bound / error, 0.0)))

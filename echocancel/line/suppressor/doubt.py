@@ -2,7 +2,7 @@
 
 A call starts trusted. A fault earns doubt, and each frame in which the filter explains
 the mic pays some of it off. A talker only adds to the mic, so the sign of a fault is an
-error that is like the echo's estimate, or a filter that never gets deep.
+error that is like the echo's estimate, a filter that never gets deep, or `repeats`.
 
 Frames count only while the far end is loud, except where noted.
 """
@@ -61,17 +61,23 @@ def start(doubt: Any, max_delay_s: float) -> None:
 
 @inlined
 def only_loses_packets(doubt: Any) -> bool:
-    return doubt.working and doubt.frames > _FAULT_FRAMES and not doubt.packet_frames
+    return _is_proven(doubt) and doubt.frames > _FAULT_FRAMES
 
 
 @inlined
 def follow_filter(doubt: Any, settled: bool) -> None:
     """A filter is not `settled` just after it has started again."""
-    if doubt.working and not settled and doubt.clean_frames > _YOUNG_FRAMES:
+    if _is_proven(doubt) and not settled:
         _fail(doubt, doubt.most_search_frames)
     doubt.settled = settled
     doubt.working &= settled
     doubt.packet_frames *= settled
+
+
+@inlined
+def lose_packet(doubt: Any) -> None:
+    doubt.frames = min(doubt.frames + _LOSS_FRAMES, _MOST_FRAMES)
+    doubt.packet_frames = 0
 
 
 @inlined
@@ -95,8 +101,7 @@ def end_frame(
     loudest = _LOUDEST_DECAY * doubt.loudest_echo + TINY
     doubt.loudest_echo = loudest = max(loudest, min(cancelling * echo, 1.0))
     doubt.search_frames -= 1
-    proven = doubt.working and doubt.clean_frames > _YOUNG_FRAMES
-    if (talk or proven) and not doubt.frames:
+    if (talk or _is_proven(doubt)) and not doubt.frames:
         doubt.unexplained_frames = 0
     if possible <= _LOUD_SHARE * loudest + noise:
         return
@@ -115,6 +120,11 @@ def end_frame(
 
 
 @inlined
+def _is_proven(doubt: Any) -> bool:
+    return bool(doubt.working and doubt.clean_frames > _YOUNG_FRAMES)
+
+
+@inlined
 def _fail(doubt: Any, search_frames: int) -> None:
     doubt.frames = max(doubt.frames, _FAULT_FRAMES)
     doubt.working, doubt.just_failed, doubt.search_frames = False, True, search_frames
@@ -123,8 +133,7 @@ def _fail(doubt: Any, search_frames: int) -> None:
 @inlined
 def _pay_off(doubt: Any, deep: bool) -> None:
     if doubt.packet_frames:
-        doubt.frames = min(doubt.frames + _LOSS_FRAMES, _MOST_FRAMES)
-        doubt.packet_frames = 0
+        lose_packet(doubt)
     worth = _DEEP_FRAME_WORTH if deep else 1
     doubt.unexplained_frames = max(doubt.unexplained_frames - worth, 0)
     if not doubt.unexplained_frames and doubt.search_frames <= 0:

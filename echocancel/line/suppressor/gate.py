@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echocancel.limits import LINE_RATE_HZ
-from echocancel.line.suppressor import bands, comfort, doubt, talker
+from echocancel.line.suppressor import bands, comfort, doubt, repeats, talker
 from echocancel.line.suppressor.bands import TICK
 from echocancel.line.suppressor.comfort import FRAME, TINY
 from echocancel.line.tone_disabler import NONE
@@ -37,7 +37,6 @@ _LEAK_UP, _LEAK_DOWN = 0.35, -0.05  # a frame: an eighth of them then exceed the
 _AVERAGING = 0.02  # a frame: the echo's mean power follows within 0.5 s
 
 _FAINT_ECHO_SHARE = 1e-4  # of its mean power: less proves no talker, even in a pause
-_TALKER_SHARE = 0.01  # of the same: a fainter talker does not explain a shallow filter
 _ECHO_LIKENESS = 0.25  # an error that is more like the echo proves no talker
 _SOUNDING_SHARE = 0.03  # of its own peak: below that, a sound has ended
 _CODEC_STEP_POWER = 1e-7  # a residual this faint is any codec's smallest step
@@ -66,6 +65,7 @@ _STATE = np.dtype(
         ("background", comfort.BACKGROUND),
         ("bands", bands.BANDS),
         ("doubt", doubt.DOUBT),
+        ("repeats", repeats.REPEATS),
         ("talker", talker.TALKER),
     ],
     align=True,
@@ -110,6 +110,7 @@ def suppress(
         bands.add_samples(s.bands, at, error[part], echo[part], ahead[part])
         for n in range(done, stop):
             s.echo_sum += (echo[n] + error[n] - linear[n]) ** 2
+            repeats.add_sample(s.repeats, echo[n] + error[n], s.position)
             sample = _gate(s, far[n], echo[n], linear[n], path_gain)
             out[n] = sample if tones[n] == NONE else linear[n]
         if s.position % TICK == 0:
@@ -158,12 +159,12 @@ def _end_tick(s: Any, path_gain: float) -> None:
     bands.bound_echo(s.bands, path_gain, lossy, s.doubt.search_frames > 0)
     noise, peak = _NOISE_MARGIN * s.background.noise, s.open * s.talk_power
     faint = noise + _FAINT_ECHO_SHARE * s.echo_average
-    over_power, over_by = bands.excess(s.bands, s.band_margin, faint)
+    over_by = bands.excess(s.bands, s.band_margin, faint)
     unlike = abs(s.doubt.likeness) < _ECHO_LIKENESS
     sounding = lossy and s.open and s.out_power - noise > _SOUNDING_SHARE * peak
-    talker.end_tick(s.talker, peak, over_power, unlike * over_by, unlike and sounding)
-    # What was proven as the filter failed, or before it knew anything, was echo.
-    if s.doubt.just_failed or not (s.doubt.settled or s.doubt.frames):
+    talker.end_tick(s.talker, peak, unlike * over_by, unlike and sounding, lossy)
+    # What was proven as the filter failed was echo.
+    if s.doubt.just_failed:
         s.talker.level, s.doubt.just_failed = 0.0, False
 
 
@@ -175,11 +176,12 @@ def _end_frame(s: Any, learning: bool, heard: bool) -> None:
         known = s.background.noise > 0  # any estimate is better than none
         residual += echo + known * _LINGERING_SHARE * s.bands.lingering_echo
     power = comfort.end_frame(s.background, residual, learning)
+    if repeats.end_frame(s.repeats):
+        doubt.lose_packet(s.doubt)
     if learning:
         _learn_leak(s, power, s.exposure_sum / FRAME)
         noise = _FRAME_NOISE_MARGIN * s.background.noise + _CODEC_STEP_POWER
-        loud = s.talker.level > _TALKER_SHARE * s.echo_average
-        talk = loud and talker.is_proven(s.talker)
+        talk = talker.is_proven(s.talker)
         doubt.end_frame(s.doubt, power, noise, echo, heard * s.bands.echo, talk)
     s.echo_average += _AVERAGING * (min(echo, 1.0) + TINY**2 - s.echo_average)
     s.echo_sum = s.exposure_sum = 0.0

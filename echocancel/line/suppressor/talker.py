@@ -20,7 +20,7 @@ _LEVEL_DECAY = tick_decay(20)
 _FORGOTTEN_TICKS = 2 * LINE_RATE_HZ // TICK  # without a new proof
 _MEMORY = 0.8  # of the evidence, a tick
 _PROOF = 2.0  # three ticks at the least, which outlasts a click
-_BAND_SHARE = 1 / 30  # the least of a talker's power that the proving bands hold
+_LOSSY_EVIDENCE = 0.6  # a tick, at most: five then outlast a packet's ringing edge
 _PACKET_TICKS = 25  # 50 ms: two packets, and the path that smears them
 
 TALKER = np.dtype(
@@ -46,16 +46,16 @@ def is_proven(talker: Any) -> bool:
 
 @inlined
 def end_tick(
-    talker: Any, power: float, over_power: float, over_by: float, sounding: bool
+    talker: Any, power: float, over_by: float, sounding: bool, lossy: bool
 ) -> None:
     """Take the error's power, and what `bands.excess` gives."""
     ticks = talker.sounding_ticks
     talker.sounding_ticks = ticks + 1 if sounding else _MEMORY * ticks + TINY
+    evidence = min(over_by, _LOSSY_EVIDENCE if lossy else 1.0)
     if sounding and ticks > _PACKET_TICKS:
-        over_power, over_by = power, 1.0
-    talker.evidence = _MEMORY * talker.evidence + min(over_by, 1.0) + TINY
+        evidence = 1.0
+    talker.evidence = _MEMORY * talker.evidence + evidence + TINY
     talker.unproven_ticks += 1
     talker.level *= _LEVEL_DECAY * (talker.unproven_ticks < _FORGOTTEN_TICKS)
     if is_proven(talker):
-        level = max(over_power, min(power, over_power / _BAND_SHARE))
-        talker.level, talker.unproven_ticks = max(talker.level, level), 0
+        talker.level, talker.unproven_ticks = max(talker.level, power), 0
