@@ -20,8 +20,9 @@ _LEARNING_STEPS = 8 * STEPS_A_SECOND
 class LostEcho:
     """Takes a run's steps in order.
 
-    Removed noise would pass for removed echo. So with `denoise`, a second canceller
-    without it runs on the stretches in question.
+    Removed noise would pass for removed echo, and so would all that line mode mutes
+    while it seeks the echo. So a second canceller, which does neither, runs on the
+    stretches in question.
     """
 
     def __init__(self, unmatched_s: Spans, rate: int, options: Options) -> None:
@@ -32,8 +33,11 @@ class LostEcho:
         self._spans = [span for span in spans if len(span) >= _LOST_STEPS]
         self._erles_db = array("f")  # of the second canceller, for every step
         self._second = None
-        if options.denoise and self._spans:
-            plain = replace(options, denoise=False, mode="room")
+        mode = options.mode_at(rate)
+        mutes = options.suppress and mode == "line"
+        if self._spans and (options.denoise or mutes):
+            suppress = options.suppress and not mutes
+            plain = replace(options, mode=mode, suppress=suppress, denoise=False)
             self._second = EchoCanceller(rate, **plain.keywords)
 
     def add(self, far: Floats, mic: Floats) -> None:
