@@ -51,7 +51,7 @@ CUT_IN_S, HANG_UP_S = 7.5, 10
 class Reader(FrameProcessor):
     """Stands for recognition, a model and synthesis. It yields to any speech."""
 
-    speaking = False
+    replying = speaking = False
 
     async def read_aloud(self):
         self.started_s = time.monotonic()
@@ -59,14 +59,16 @@ class Reader(FrameProcessor):
             await asyncio.sleep(self.started_s + start_s - time.monotonic())
             speech = far_speech(RATE)[int(start_s * RATE) : int(stop_s * RATE)]
             audio = (speech * 32767).astype("<i2").tobytes()
+            self.replying = True
             await self.push_frame(frames.TTSAudioRawFrame(audio, RATE, 1))
             await self.push_frame(frames.TTSStoppedFrame())
 
     async def process_frame(self, frame, direction):
         await super().process_frame(frame, direction)
         await self.push_frame(frame, direction)
-        if isinstance(frame, frames.BotStartedSpeakingFrame):
-            self.speaking = True
+        if isinstance(frame, frames.BotStartedSpeakingFrame) and self.replying:
+            # Once a reply: a last chunk can slip past an interruption.
+            self.replying, self.speaking = False, True
             self.log("the agent speaks")
         elif isinstance(frame, frames.BotStoppedSpeakingFrame) and self.speaking:
             self.speaking = False
