@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from echocancel.line.filter import normal_equations
 from echocancel.line.filter.normal_equations import BLOCK, BLOCKS, FRAME
 from echocancel.numerics import linalg
-from echocancel.room import subband_rls
+from echocancel.room.filter import rls
 
 
 @numba.njit
@@ -63,7 +63,7 @@ def test_the_shift_structure_gives_eq_3_and_4(monkeypatch, part_taps):
 
 @numba.njit
 def sweep(p, pending, x, out):
-    subband_rls.sweep(p, np.zeros(len(x), np.int32), pending, x, out)
+    rls.sweep(p, np.zeros(len(x), np.int32), pending, x, out)
 
 
 def test_the_fused_sweep_is_a_rank_one_update_and_a_product():
