@@ -18,7 +18,7 @@ from echocancel import EchoCancelError
 from echocancel.errors import check_integer
 from echocancel.room.suppressor.network import WEIGHTS_FILE
 
-_VALIDATION_SHARE = 0.05
+_VALIDATION_SHARE, _HEARING_SHARE = 0.05, 0.0075
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -26,9 +26,10 @@ def main(argv: list[str] | None = None) -> None:
     add = parser.add_argument
     add("--out", type=Path, default=WEIGHTS_FILE, help="the package's own by default")
     add("--work", type=Path, default=Path("build/training"), help="for what is resumed")
-    add("--speech", type=Path, help="a folder of your own speech, a voice a folder")
-    add("--calls", type=int, default=8000, help="to simulate, 12 s and 1.8 MB each")
-    add("--updates", type=int, default=28000)
+    add("--speech", type=Path, help="a folder of speech: a voice a file or a folder")
+    add("--noise", type=Path, help="a folder of recorded noises, in the same way")
+    add("--calls", type=int, default=7000, help="to simulate, 12 s and 1.4 MB each")
+    add("--updates", type=int, default=26000)
     add("--seed", type=int, default=0)
     add("--workers", type=int, default=os.cpu_count(), help="to simulate calls")
     add("--samples-only", action="store_true", help="a trial that needs no packages")
@@ -48,14 +49,18 @@ def train(args: argparse.Namespace) -> None:
         raise EchoCancelError(f"--out: there is no folder {args.out.parent}")
     try:
         from training.fit import fit
+        from training.hearing import report
     except ImportError as error:
         raise EchoCancelError(f'{error}: pip install ".[train]"') from None
     if args.samples_only:
         known = held_out = corpus.bundled()
     else:
         known, held_out = corpus.packaged(args.work / "voices")
-    if args.speech:
-        known.voices.extend(corpus.own_voices(args.speech))
+    for kind, source in (("voices", args.speech), ("noises", args.noise)):
+        if source:
+            parts = corpus.split(corpus.own_sources(source))
+            for each, clips in zip((known, held_out), parts, strict=True):
+                getattr(each, kind).extend(clips)
     folder = args.work / _fingerprint(known, args.seed)
     checks = max(round(args.calls * _VALIDATION_SHARE), 1)
     validation = shards.gather(
@@ -71,7 +76,9 @@ def train(args: argparse.Namespace) -> None:
             file, **{name: np.asarray(w, np.float16) for name, w in weights.items()}
         )
     partial.replace(args.out)
-    print(f"wrote {args.out}")
+    print(f"wrote {args.out}", flush=True)
+    trials = max(round(args.calls * _HEARING_SHARE), 1)
+    print(report(weights, held_out, args.seed, trials))
 
 
 def _fingerprint(known: corpus.Corpus, seed: int) -> str:
@@ -83,8 +90,8 @@ def _fingerprint(known: corpus.Corpus, seed: int) -> str:
     for folder in (package / "room", package / "stages", Path(corpus.__file__).parent):
         for path in sorted(folder.rglob("*.py")):
             digest.update(path.read_bytes())
-    for voice in known.voices:
-        digest.update(voice[::1000].tobytes())
+    for clip in known.voices + known.noises:
+        digest.update(clip[::1000].tobytes())
     return digest.hexdigest()[:12]
 
 

@@ -57,7 +57,7 @@ class RoomChain(Chain):
         self.latency_samples = bank.size - 1 + self._lookahead
         self._filter = RoomFilter(bank.bands, rate / bank.size, taps)
         self.suppressor = (
-            Suppressor(bank.width, settings.strength) if settings.suppress else None
+            Suppressor(bank.width, settings) if settings.suppress else None
         )
         self._drift = DriftTracker(rate, bank.hop, _PERIOD_FRAMES, longest)
         self._tone, self._long_echo = SteadyTone(), LongEcho(taps)
@@ -137,7 +137,8 @@ class RoomChain(Chain):
             learn = adapt and not self._tone.learned
             self._cancel_frames(first, stop, (at + count) % hop, learn)
         late_mic = self._mic_past.latest(count, self.latency_samples)
-        self._guard.process(late_mic, self._out[at : at + count], self._bypassed)
+        untouched = self._bypassed and not self._settings.denoise
+        self._guard.process(late_mic, self._out[at : at + count], untouched)
 
     def _analyse(self, ago_samples: int, offsets: Floats) -> Block:
         mic = self._mic_past.before(self._mic_past.end - ago_samples - self._lookahead)
@@ -150,7 +151,9 @@ class RoomChain(Chain):
         results, hop = self._filter.process(block, learn), self._bank.hop
         self._long_echo.add(block.spectra, results)
         if self.suppressor:
-            spectra = self.suppressor.process(block, results, self._heard)
+            spectra = self.suppressor.process(
+                block, results, self._heard, self._bypassed
+            )
         else:
             spectra = results[:, ERROR : ERROR + 2].copy()
         finished = self._out[(first + 1) * hop - 1 : (stop + 1) * hop - 1]

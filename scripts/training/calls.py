@@ -6,47 +6,48 @@ import numpy as np
 import soxr
 from numpy.random import Generator
 
+from echocancel.evaluation.g711 import mu_law
 from echocancel.numerics.arrays import Singles
 from training import effects as fx
 from training.corpus import RATE, Corpus
+from training.sources import COUNT, SECONDS, TIME_S, Sources
 
-SECONDS = 12
-_COUNT = SECONDS * RATE
 _PACKETS = SECONDS * 50
-_TIME_S = np.arange(_COUNT, dtype=np.float32) / RATE
 
 
 class Call(NamedTuple):
     rate: int
     far: Singles  # (frames,) or (2, frames)
     mic: Singles
-    near: Singles  # the talker and other sounds, as they are in the mic
-    noise: Singles
+    near: Singles  # talk, music and tones, as they are in the mic
+    noise: Singles  # and knocks
 
 
 def simulate(corpus: Corpus, rng: Generator) -> Call:
-    return _Scene(corpus, rng).call()
+    return Scene(corpus, rng).call()
 
 
-class _Scene:
+class Scene(Sources):
     def __init__(self, corpus: Corpus, rng: Generator) -> None:
-        self.corpus, self.rng = corpus, rng
-        self.rt60_s = fx.spread(rng, 0.12, 0.9)
+        super().__init__(corpus, rng)
+        self.rt60_s = (
+            rng.uniform(0.9, 2) if self.chance(0.05) else fx.spread(rng, 0.12, 0.9)
+        )
         self.event_s = rng.uniform(2.5, SECONDS - 2)
-        self.narrow = self.chance(0.17)
-        self.coded = self.narrow and self.chance(0.35)
-        self.lossy = self.chance(0.45 if self.narrow else 0.07)
+        longest_s = rng.choice([0.06, 0.3, 0.6, 0.95], p=[0.4, 0.47, 0.1, 0.03])
+        self.delay_s = rng.uniform(0.002, longest_s)
+        self.narrow = self.chance(0.2)
+        self.coded = self.narrow and self.chance(0.27)
+        self.lossy = self.chance(0.35 if self.narrow else 0.06)
         # A good device in a quiet room, where a rare leak is all that is heard.
         self.tidy = self.chance(0.35)
+        self.hybrid = self.narrow and self.chance(0.55)  # a telephone line's
+        self.headset = self.chance(0.11)
+        self.returns = self.chance(0.08)  # the far track holds the near talker too
+        self.far_turns = np.ones(COUNT, np.float32)
 
     def flaw(self, probability: float) -> bool:
         return self.chance(probability) and not self.tidy
-
-    def chance(self, probability: float) -> bool:
-        return bool(self.rng.random() < probability)
-
-    def pick(self, clips: list[Singles]) -> Singles:
-        return clips[self.rng.integers(len(clips))]
 
     def moment_s(self) -> float:
         """Events and the talker's start often coincide, which is the hard case."""
@@ -55,28 +56,39 @@ class _Scene:
     def stretch(self) -> Singles:
         """True for some seconds up to an event."""
         stop_s = self.moment_s()
-        return (stop_s > _TIME_S) & (stop_s - self.rng.uniform(0.3, 6) < _TIME_S)
+        return (stop_s > TIME_S) & (stop_s - self.rng.uniform(0.3, 6) < TIME_S)
+
+    def moments_s(self, most: int) -> list[float]:
+        count = self.rng.integers(most)
+        return [self.moment_s(), *self.rng.uniform(0.3, SECONDS - 0.3, count)]
 
     def call(self) -> Call:
         rng = self.rng
         far = self.far_end()
-        near = self.near_end()
+        if self.chance(0.25):
+            self.event_s = self.before_an_echo_s(far)
+        near, returned = self.near_end(), np.float32(0)
+        if self.returns:
+            returned = self.returned(near)
+            if self.chance(0.4):  # it is played, and echoes once more
+                far, returned = far + returned, np.float32(0)
         far_gain = (
             fx.gain(rng, -38, -16) if self.chance(0.92) else fx.gain(rng, -60, -38)
         )
         loudness = min(2 * far.std(), 1)  # noise alone is faint, and so is its echo
-        far *= min(far_gain, 1.5 / (abs(far).max() + 1e-9))
-        played = self.over_network(far) if far.ndim == 1 else far
-        echo = self.echo(played, near) * loudness * (not self.chance(0.13))
-        near *= fx.gain(rng, -8, 8) if self.chance(0.55) else fx.gain(rng, -18, 25)
-        noise = self.noise() * fx.gain(rng, -60, -3 if self.flaw(0.55) else -25)
-        mic, near, noise = self.microphone(echo, near, noise)
+        far_gain = min(far_gain, 1.5 / (abs(far).max() + 1e-9))
+        played = self.over_network(far_gain * far) if far.ndim == 1 else far
+        echo = self.echo(played, near) * loudness * (not self.headset)
+        far = far_gain * (far + returned)
+        mic, near, noise = self.microphone(echo, self.near_gain() * near, self.din())
         signals = far.clip(-1, 1), mic, near, noise
         if self.narrow:
             signals = tuple(soxr.resample(x.T, 2, 1).T for x in signals)
         far, mic, near, noise = signals
         if self.coded:
             mic = fx.gsm(mic)
+        elif self.narrow and self.chance(0.5):
+            mic = mu_law(mic.astype(float))
         if self.chance(0.6):
             far, mic = (np.rint(x * 32768) / 32768 for x in (far, mic))
         return Call(RATE // (1 + self.narrow), far, mic, near, noise)
@@ -88,73 +100,34 @@ class _Scene:
             x = fx.concealed(x, _PACKETS, fx.losses(self.rng, _PACKETS))
         return x
 
-    def recording(self, clip: Singles, slowest: float, fastest: float) -> Singles:
-        """From anywhere in `clip`; another speed makes another voice of it."""
-        speed = fx.spread(self.rng, slowest, fastest)
-        at = self.rng.integers(len(clip)) + np.arange(int(_COUNT * speed) + 9)
-        sound = soxr.resample(clip.take(at, mode="wrap"), speed, 1, "MQ")[:_COUNT]
-        return fx.unit(
-            fx.convolve(
-                sound, fx.equaliser(self.rng, 3.5, tilt_db=self.rng.uniform(-2, 2))
-            )
-        )
-
-    def speech(self) -> Singles:
-        talk = self.recording(self.pick(self.corpus.voices), 0.75, 1.4)
-        return fx.unit(
-            talk * 10 ** (self.rng.uniform(0, 0.2) * fx.wander(self.rng, _COUNT, 2))
-        )
-
-    def music(self) -> Singles:
-        tracks = (
-            self.recording(self.pick(self.corpus.music), 0.6, 1.6) for _ in range(2)
-        )
-        return fx.unit(sum(tracks))
-
-    def turns(self, talk_s: float, pause_s: float) -> Singles:
-        """1 while a side talks, with soft edges."""
-        lengths_s = self.rng.uniform(0.15, 1.85, (12, 2)) * [talk_s, pause_s]
-        edges_s = np.cumsum(lengths_s) - self.rng.uniform(0, talk_s + pause_s)
-        talking = np.searchsorted(edges_s, _TIME_S) % 2 == 0
-        return fx.envelope(talking.astype(np.float32), 0.015) ** 2
-
-    def noise(self) -> Singles:
-        rng = self.rng
-        colour = fx.equaliser(
-            rng, 4, fx.spread(rng, 20, 200), tilt_db=rng.uniform(-7, 1)
-        )
-        noise = fx.unit(fx.convolve(fx.white(rng, _COUNT), colour))
-        if self.chance(0.25):
-            noise *= 10 ** (
-                rng.uniform(0, 0.25) * fx.wander(rng, _COUNT, fx.spread(rng, 0.3, 8))
-            )
-        if self.chance(0.15):
-            cycles = (
-                rng.choice([50, 60, 100, 120, rng.uniform(100, 3000)]) * _TIME_S % 1
-            )
-            noise += fx.gain(rng, -15, 5) * np.sin(2 * np.pi * cycles).astype(
-                np.float32
-            )
-        return noise
+    def before_an_echo_s(self, far: Singles) -> float:
+        """A talker who starts here looks like an echo that has come early."""
+        level = fx.envelope(np.atleast_2d(far)[0], 0.03)[:: RATE // 50]
+        onsets_s = (np.flatnonzero((level[4:] > 0.5) & (level[:-4] < 0.12)) + 3) / 50
+        onsets_s = onsets_s[(onsets_s > 1) & (onsets_s < SECONDS - 1.5)]
+        if not len(onsets_s):
+            return self.event_s
+        return self.rng.choice(onsets_s) + self.delay_s - self.rng.uniform(-0.02, 0.15)
 
     def far_end(self) -> Singles:
         rng = self.rng
-        far = self.music() if self.chance(0.08) else self.speech()
+        far = self.music() if self.chance(0.07) else self.speech()
+        if self.chance(0.42) or self.returns:
+            self.far_turns = self.turns(3, 3 if self.returns else 1.2)
+            far *= self.far_turns
+        if self.chance(0.04):
+            far = far * self.turns(2, 2) + self.tones(self.moments_s(8))
+        starts_s = rng.uniform(0, 2) * self.chance(0.5)
+        far *= (starts_s <= TIME_S) * (not self.chance(0.08))
         if self.chance(0.4):
-            far *= self.turns(3, 1.2)
-        far *= (rng.uniform(0, 2) * self.chance(0.5) <= _TIME_S) * (
-            not self.chance(0.06)
-        )
-        if self.chance(0.4):
-            far = fx.convolve(
-                far, fx.room(rng, fx.spread(rng, 0.15, 0.6), rng.uniform(0, 18))
-            )
-        if self.chance(0.8):
-            far += self.noise() * fx.gain(rng, -60, -12)
+            room = fx.room(rng, fx.spread(rng, 0.15, 0.6), rng.uniform(0, 18))
+            far = fx.convolve(far, room)
+        if self.chance(0.72):
+            far += self.hiss() * fx.gain(rng, -60, -12)
         if self.chance(0.15):
             far *= fx.gate(rng, far)
-        if self.chance(0.2):
-            far = fx.convolve(far, fx.equaliser(rng, 1, 150, rng.uniform(3300, 7000)))
+        if self.chance(0.22):
+            far = fx.convolve(far, self.narrow_band())
         if self.narrow or not self.chance(0.05):
             return far
         pan = rng.uniform(0, 0.5) + (self.turns(2, 2) > 0.5) * np.float32(
@@ -163,37 +136,68 @@ class _Scene:
         other = self.speech() * self.chance(0.6)
         return np.array([pan * far + 0.8 * other, (1 - pan) * far + 0.2 * other])
 
+    def narrow_band(self) -> Singles:
+        high_hz = self.rng.uniform(3300, 4000 if self.chance(0.5) else 7000)
+        return fx.equaliser(self.rng, 1, 150, high_hz)
+
     def near_end(self) -> Singles:
         rng, kind = self.rng, self.rng.random()
-        if kind < 0.2:
-            near = np.zeros(_COUNT, np.float32)
+        if self.returns:
+            in_turn = (1 - self.far_turns) if self.chance(0.75) else self.turns(2.5, 2)
+            near = self.speech() * in_turn
+        elif self.chance(0.25 if self.narrow else 0.025):
+            near = self.tones(self.moments_s(9))
+            if self.narrow and self.chance(0.8):  # keyed into the line
+                return near
+        elif kind < 0.14:
+            return np.zeros(COUNT, np.float32)
+        elif kind < 0.38:
+            near = self.words(self.moments_s(6))
         else:
-            near = self.music() if kind < 0.23 else self.speech()
-            near *= self.turns(2.5, rng.uniform(1, 4)) if kind < 0.7 else 1
-            near *= self.moment_s() * self.chance(0.55) <= _TIME_S
-        for _ in range(rng.integers(1, 8) * self.chance(0.15)):
-            sound, at = (
-                self.pick(self.corpus.sounds)[:RATE],
-                rng.integers(_COUNT - RATE),
-            )
-            near[at : at + len(sound)] += (
-                fx.gain(rng, -5, 20) * sound / abs(sound).max()
-            )
+            near = self.music() if kind < 0.4 else self.speech()
+            near *= self.turns(2.5, rng.uniform(1, 4)) if kind < 0.72 else 1
+            near *= self.moment_s() * self.chance(0.65) <= TIME_S
+        if self.chance(0.08):
+            near = fx.convolve(near, self.narrow_band())
         if self.chance(0.75):
-            near = fx.convolve(near, fx.room(rng, self.rt60_s, rng.uniform(-3, 18)))
-        if self.chance(0.3):  # a talker who was recorded with a little noise
-            near += (
-                self.noise()
-                * fx.gain(rng, -50, -25)
-                * fx.envelope(near, 0.3).clip(0, 1)
-            )
+            near = fx.convolve(near, fx.room(rng, self.rt60_s, rng.uniform(-1, 18)))
         return near
 
+    def near_gain(self) -> float:
+        """Over the echo."""
+        if self.returns:
+            return fx.gain(self.rng, -5, 20)
+        ranges_db = (-8, 8), (-26, -5), (0, 25)
+        return fx.gain(self.rng, *self.rng.choice(ranges_db, p=[0.38, 0.47, 0.15]))
+
+    def returned(self, near: Singles) -> Singles:
+        """Through a second mic in the room, or through the other end's speaker."""
+        rng = self.rng
+        late_s = (
+            rng.uniform(0.001, 0.012) if self.chance(0.5) else rng.uniform(0.06, 0.6)
+        )
+        if late_s < 0.012 and self.chance(0.8):
+            self.delay_s = late_s
+        heard = fx.convolve(near, fx.room(rng, self.rt60_s, rng.uniform(-5, 10)))
+        return fx.gain(rng, -28, -3) * np.pad(heard, (int(late_s * RATE), 0))[:COUNT]
+
+    def din(self) -> Singles:
+        rng = self.rng
+        loudest_db = -3 if self.flaw(0.45) else -15 if self.hybrid else -25
+        noise = self.noise() * fx.gain(
+            rng, -60 if self.chance(0.6) else -35, loudest_db
+        )
+        if self.chance(0.14):
+            room = fx.room(rng, self.rt60_s, rng.uniform(-3, 18))
+            knocks = self.knocks(rng.integers(1, 12), -5, 15)
+            noise += fx.gain(rng, -15, 10) * fx.convolve(knocks, room)
+        return noise
+
     def path(self, direct_db: float) -> Singles:
+        if self.hybrid:
+            return fx.equaliser(self.rng, 3, 250)
         if self.corpus.rooms and self.chance(0.4):
             return fx.unit(self.pick(self.corpus.rooms)) / 70
-        if self.narrow and self.chance(0.55):  # a telephone line's hybrid
-            return fx.equaliser(self.rng, 3, 250)
         return fx.room(self.rng, self.rt60_s, direct_db)
 
     def echo(self, far: Singles, near: Singles) -> Singles:
@@ -206,15 +210,18 @@ class _Scene:
         def heard() -> Singles:
             return fx.unit(sum(fx.convolve(x, self.path(direct_db)) for x in channels))
 
-        echo = self.moved(heard(), heard()) if self.chance(0.45) else heard()
+        echo = self.moved(heard(), heard()) if self.chance(0.42) else heard()
+        if self.chance(0.05):  # a second speaker, which plays the same sound later
+            later = np.pad(heard(), (int(rng.uniform(0.03, 0.45) * RATE), 0))[:COUNT]
+            echo = fx.unit(echo + fx.gain(rng, -14, 2) * later)
         return self.processed(self.timed(echo), near)
 
     def loudspeaker(self, x: Singles, response: Singles) -> Singles:
         rng, x = self.rng, fx.unit(x)
         if self.chance(0.15):
-            x = x * np.where(
-                self.moment_s() < _TIME_S, fx.gain(rng, -15, 15), 1
-            ).astype(np.float32)
+            x = x * np.where(self.moment_s() < TIME_S, fx.gain(rng, -15, 15), 1).astype(
+                np.float32
+            )
         if self.flaw(0.4):
             x = fx.unit(x * fx.compression(rng, x))
         if self.chance(0.3):
@@ -227,36 +234,37 @@ class _Scene:
         """The device is put elsewhere, or it or something near it moves."""
         rng = self.rng
         if self.chance(0.8 if self.tidy else 0.25):
-            turn = (self.moment_s() < _TIME_S) * np.float32(
+            turn = (self.moment_s() < TIME_S) * np.float32(
                 rng.choice([0.4, 0.8, 1.57, 1.57])
             )
             other = other * fx.gain(rng, -6, 6)
         else:
             turn = fx.spread(rng, 0.04, 2) * fx.wander(
-                rng, _COUNT, fx.spread(rng, 0.4, 4)
+                rng, COUNT, fx.spread(rng, 0.4, 4)
             )
         return np.cos(turn) * echo + np.sin(turn) * other
 
     def timed(self, echo: Singles) -> Singles:
         """With a delay that may jump, jitter, drift or sway."""
-        rng = self.rng
-        longest_s = rng.choice([0.06, 0.3, 0.6, 0.95], p=[0.45, 0.42, 0.1, 0.03])
-        delay_s = rng.uniform(0.002, longest_s)
-        late_s = np.zeros(_COUNT)
+        rng, delay_s = self.rng, self.delay_s
+        late_s = np.zeros(COUNT)
         for _ in range(rng.integers(1, 3) * self.chance(0.45 if self.tidy else 0.15)):
             jump_s = rng.choice([-1, 1]) * fx.spread(rng, 0.008, 0.35)
-            late_s += max(jump_s, -delay_s / 2) * (self.moment_s() < _TIME_S)
-        if self.chance(0.09):
+            late_s += max(jump_s, -delay_s / 2) * (self.moment_s() < TIME_S)
+        if self.chance(0.16):  # a playout buffer starts anew for each reply
+            replies = np.cumsum(np.diff(self.far_turns > 1e-3, prepend=0) > 0)
+            late_s += rng.uniform(0, fx.spread(rng, 0.005, 0.1), 16)[replies]
+        if self.chance(0.08):
             steps_s = rng.uniform(0, fx.spread(rng, 0.0005, 0.012), 6 * SECONDS)
-            late_s += steps_s[(rng.uniform(0.7, 6) * _TIME_S).astype(int)]
+            late_s += steps_s[(rng.uniform(0.7, 6) * TIME_S).astype(int)]
         if self.chance(0.2):
-            late_s += rng.normal(0, 120e-6) * _TIME_S
+            late_s += rng.normal(0, 120e-6) * TIME_S
         if self.chance(0.12):
             late_s += fx.spread(rng, 1e-5, 4e-4) * fx.wander(
-                rng, _COUNT, rng.uniform(0.5, 3)
+                rng, COUNT, rng.uniform(0.5, 3)
             )
         echo = fx.delayed(echo, late_s) if late_s.any() else echo
-        return np.pad(echo, (int(delay_s * RATE), 0))[:_COUNT]
+        return np.pad(echo, (int(delay_s * RATE), 0))[:COUNT]
 
     def processed(self, echo: Singles, near: Singles) -> Singles:
         """By a device that has its own ideas about echo."""
@@ -267,7 +275,7 @@ class _Scene:
             echo = fx.unit(echo * fx.gate(rng, echo))
         if self.flaw(0.12):
             echo = echo * 10 ** (
-                rng.uniform(0.1, 0.5) * fx.wander(rng, _COUNT, fx.spread(rng, 0.5, 8))
+                rng.uniform(0.1, 0.5) * fx.wander(rng, COUNT, fx.spread(rng, 0.5, 8))
             )
         if self.chance(0.1):
             ducked = (
@@ -275,7 +283,7 @@ class _Scene:
             )
             echo = echo * np.where(ducked, fx.gain(rng, -45, -8), 1).astype(np.float32)
         if self.chance(0.09):  # the speaker is turned on, or off
-            echo = echo * ((self.moment_s() < _TIME_S) ^ self.chance(0.25))
+            echo = echo * ((self.moment_s() < TIME_S) ^ self.chance(0.25))
         return echo
 
     def microphone(
@@ -283,7 +291,7 @@ class _Scene:
     ) -> tuple[Singles, ...]:
         """The mic, and the near end and the noise as they are in it."""
         rng, mic = self.rng, echo + near + noise
-        gain = np.ones(_COUNT, np.float32)
+        gain = np.ones(COUNT, np.float32)
         if self.flaw(0.28):
             gain *= fx.compression(rng, mic)
         if self.flaw(0.15):

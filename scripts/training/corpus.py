@@ -1,4 +1,4 @@
-"""The audio that calls are made of, from freely licensed Debian packages, at 16 kHz."""
+"""The audio that calls are made of, from Debian's packages and folders, at 16 kHz."""
 
 import re
 import subprocess
@@ -28,10 +28,11 @@ _SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".mp3")
 
 
 class Corpus(NamedTuple):
-    voices: list[Singles]  # a voice that is listed twice is drawn twice as often
+    voices: list[Singles]
     music: list[Singles]
     sounds: list[Singles]  # knocks, drums and other short ones
     rooms: list[Singles]  # measured; most calls make up their own
+    noises: list[Singles]  # recorded; the same goes for these
 
 
 def packaged(cache: Path) -> tuple[Corpus, Corpus]:
@@ -51,12 +52,12 @@ def packaged(cache: Path) -> tuple[Corpus, Corpus]:
     clips = {path: _read(path) for path in _files("sonic-pi-samples", ".flac")}
     music = [clip for path, clip in clips.items() if path.name.startswith(_MUSIC)]
     sounds = [c for path, c in clips.items() if not path.name.startswith(_MUSIC)]
-    voices = [voice[name] for name in 3 * ["it", "ru", "nsh"] + ["kal16", "awb", "slt"]]
+    voices = [voice[name] for name in ("it", "ru", "nsh", "kal16", "awb", "slt")]
     rooms = [samples.room_response(RATE).astype(np.float32)]
-    held_out = [voice["sphinx"], voice["sphinx"], voice["rms"]]
+    (music, other_music), (sounds, other_sounds) = split(music), split(sounds)
     return (
-        Corpus(voices, _most(music), _most(sounds), []),
-        Corpus(held_out, music[::8], sounds[::8], rooms),
+        Corpus(voices, music, sounds, [], []),
+        Corpus([voice["sphinx"], voice["rms"]], other_music, other_sounds, rooms, []),
     )
 
 
@@ -66,26 +67,29 @@ def bundled() -> Corpus:
         speech(RATE).astype(np.float32)
         for speech in (samples.far_speech, samples.near_speech)
     )
-    return Corpus(
-        [far, near], [far], [k.astype(np.float32) for k in samples.knocks(RATE)], []
-    )
+    knocks = [knock.astype(np.float32) for knock in samples.knocks(RATE)]
+    return Corpus([far, near], [far], knocks, [], [])
 
 
-def _most(clips: list[Singles]) -> list[Singles]:
-    return [clip for index, clip in enumerate(clips) if index % 8]
+def split(clips: list[Singles]) -> tuple[list[Singles], list[Singles]]:
+    """Seven in eight for training, and the rest for validation."""
+    return [clip for index, clip in enumerate(clips) if index % 8 < 7], clips[7::8]
 
 
-def own_voices(folder: Path) -> list[Singles]:
-    """Each folder that holds audio counts as one voice."""
-    files = sorted(p for p in folder.rglob("*") if p.suffix.lower() in _SUFFIXES)
-    if not files:
+def own_sources(folder: Path) -> list[Singles]:
+    """Each file in `folder` is one voice or noise, and so is each folder below it."""
+    sources: dict[Path, list[Path]] = {}
+    for path in sorted(folder.rglob("*")):
+        if path.suffix.lower() in _SUFFIXES:
+            home = path if path.parent == folder else path.parent
+            sources.setdefault(home, []).append(path)
+    if not sources:
         raise EchoCancelError(f"{folder} holds no {', '.join(_SUFFIXES)} files")
-    homes = sorted({path.parent for path in files})
-    voices = [_joined([p for p in files if p.parent == home]) for home in homes]
-    for home, voice in zip(homes, voices, strict=True):
-        if not voice.any():
+    clips = [_joined(paths) for paths in sources.values()]
+    for home, clip in zip(sources, clips, strict=True):
+        if not clip.any():
             raise EchoCancelError(f"the audio in {home} is silent")
-    return voices
+    return clips
 
 
 def _files(package: str, suffix: str) -> list[Path]:

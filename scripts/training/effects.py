@@ -80,7 +80,7 @@ def equaliser(
 
 def room(rng: Generator, rt60_s: float, direct_db: float) -> Singles:
     """A direct sound, some early reflections and a tail whose treble dies first."""
-    time_s = np.arange(int(min(rt60_s, 0.8) * RATE)) / RATE
+    time_s = np.arange(int(min(rt60_s, 1.6) * RATE)) / RATE
     noise = white(rng, len(time_s))
     bass = lfilter([0.4], [1, -0.6], noise)
     treble_s = rt60_s * rng.uniform(0.5, 1)

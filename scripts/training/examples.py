@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from echocancel.limits import (
     DEFAULT_STRENGTH,
@@ -15,20 +16,27 @@ from echocancel.numerics.arrays import Singles
 from echocancel.room.chain import LOOKAHEAD_MS, RoomChain
 from echocancel.room.filter.adaptation import ERROR
 from echocancel.room.filterbank import MAX_FRAMES, MIC, NOW, Block, Filterbank
-from echocancel.room.suppressor.features import BINS, EDGES, STEP_FRAMES, Features
+from echocancel.room.suppressor.bands import BINS, EDGES, STEP_FRAMES
+from echocancel.room.suppressor.features import LARGEST_FEATURE, Features
 from echocancel.stages.chain import Settings
 from training.calls import Call, simulate
 from training.corpus import Corpus
 from training.effects import spread
 
 POWERS = ("error", "near", "noise", "echo")
+_FEATURE_STEP = LARGEST_FEATURE / 127
 
 
 class Example(NamedTuple):
-    """Half precision halves the memory, so powers are kept as logarithms."""
+    """To fit more calls in memory, features are bytes and powers are logarithms."""
 
-    features: Singles  # [step, feature]
+    feature_codes: NDArray[np.int8]  # [step, feature]
     log_powers: Singles  # [step, one of POWERS, band], over the mic's mean power
+    log_talk_power: Singles  # [step]: of the near end's loud steps, in all bands
+
+    @property
+    def features(self) -> Singles:
+        return self.feature_codes.astype(np.float32) * _FEATURE_STEP
 
 
 class _Listener:
@@ -39,11 +47,16 @@ class _Listener:
         self.rows: list[Singles] = []
         self.errors: list[Singles] = []
 
-    def process(self, block: Block, results: Singles, heard: bool) -> Singles:
+    def process(self, block: Block, results: Singles, heard: bool, *_: bool) -> Singles:
         first = self._features.extract(block, results, heard)
         self.rows.append(self._features.rows[first : len(results) : STEP_FRAMES].copy())
         self.errors.append(results[:, ERROR : ERROR + 2].copy())
         return self.errors[-1]
+
+
+def settings(rate: int, tail_ms: float = DEFAULT_TAIL_MS) -> Settings:
+    """Of a chain that has no suppressor until it is given one."""
+    return Settings(rate, False, DEFAULT_STRENGTH, DEFAULT_TAPS, tail_ms, None)
 
 
 def make(corpus: Corpus, seed: tuple[int, ...]) -> Example:
@@ -54,9 +67,7 @@ def make(corpus: Corpus, seed: tuple[int, ...]) -> Example:
         if rng.random() < 0.12
         else DEFAULT_TAIL_MS
     )
-    chain = RoomChain(
-        Settings(call.rate, False, DEFAULT_STRENGTH, DEFAULT_TAPS, tail_ms, None)
-    )
+    chain = RoomChain(settings(call.rate, tail_ms))
     chain.suppressor = listener = _Listener()
     chain.process(np.ascontiguousarray(call.far, float), call.mic.astype(float), True)
 
@@ -67,9 +78,14 @@ def make(corpus: Corpus, seed: tuple[int, ...]) -> Example:
     # A step's gains serve the frame that ends it, and the frames until the next ends.
     powers = np.concatenate((powers[STEP_FRAMES - 1 :], powers[1 - STEP_FRAMES :]))
     powers = powers.reshape(-1, STEP_FRAMES, *powers.shape[1:]).mean(axis=1)
-    log_powers = np.log(powers / (call.mic.var() + 1e-14) + 1e-12)
+    powers = powers / (call.mic.var() + 1e-14) + 1e-12
+    talk = powers[:, POWERS.index("near")].sum(axis=1)
+    talk_power = talk[talk > 0.01 * talk.max()].mean()
+    codes = np.rint(np.concatenate(listener.rows) / _FEATURE_STEP).clip(-127, 127)
     return Example(
-        np.concatenate(listener.rows).astype(np.float16), log_powers.astype(np.float16)
+        codes.astype(np.int8),
+        np.log(powers).astype(np.float16),
+        np.full(len(talk), np.log(talk_power), np.float16),
     )
 
 

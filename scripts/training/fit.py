@@ -1,4 +1,4 @@
-"""Trains on a second of each call at a time, and keeps what validates best."""
+"""Trains on a second of each call at a time, and validates as it goes."""
 
 import ctypes
 import platform
@@ -12,16 +12,15 @@ import optax
 from jax import Array
 
 from echocancel.room.suppressor.network import UNITS
-from training import model
+from training import loss, model
 from training.examples import Example
 
 _BATCH_CALLS = 32
 _CHUNK_STEPS = 125
 _LEARNING_RATE = 4e-3
 _WEIGHT_DECAY = 0.05
-_BLURT_WEIGHT = 1.5
-_BLURTS_FROM = 0.42  # of the run: first it learns to tell the talker from the echo
-_UPDATES_A_CHECK = 500
+_EARLY_SHARE = 0.65  # of the run
+_UPDATES_A_CHECK = 1000
 
 
 class _Progress(NamedTuple):
@@ -29,8 +28,6 @@ class _Progress(NamedTuple):
     parameters: model.Parameters
     optimiser: optax.OptState
     states: Array  # of the GRUs, which carry on from one second of a call to the next
-    best_loss: Any
-    best: model.Weights
 
 
 def fit(
@@ -50,53 +47,56 @@ def fit(
         optax.clip_by_global_norm(0.2),
         optax.contrib.muon(rate, weight_decay=_WEIGHT_DECAY, consistent_rms=0.2),
     )
+    # Each row prices echo differently, so the network learns what `strength` asks for.
+    harshness = jnp.linspace(-1, 1, _BATCH_CALLS)
 
     @jax.jit
     def update(
-        parameters: Any, memory: Any, states: Array, batch: Example, blurt: float
+        parameters: Any, memory: Any, states: Array, batch: Example, prices: Array
     ) -> tuple:
-        (loss, states), slopes = jax.value_and_grad(
-            lambda each: _loss(model.packed(each), batch, states, blurt), has_aux=True
-        )(parameters)
+        def total(each: model.Parameters) -> tuple[Array, Array]:
+            costs, later = _costs(model.packed(each), batch, states, harshness)
+            return costs @ prices, later
+
+        (cost, states), slopes = jax.value_and_grad(total, has_aux=True)(parameters)
         changes, memory = optimiser.update(slopes, memory, parameters)
-        return optax.apply_updates(parameters, changes), memory, states, loss
+        return optax.apply_updates(parameters, changes), memory, states, cost
 
     parameters = model.new_parameters(seed)
     states = jnp.zeros((2, _BATCH_CALLS, UNITS))
-    now = _Progress(
-        0,
-        parameters,
-        optimiser.init(parameters),
-        states,
-        np.inf,
-        model.packed(parameters),
-    )
+    now = _Progress(0, parameters, optimiser.init(parameters), states)
     if checkpoint.exists():
         with np.load(checkpoint) as file:
             now = jax.tree.unflatten(jax.tree.structure(now), list(file.values()))
     while (done := int(now.updates)) < updates:
         stop = min(done + _UPDATES_A_CHECK, updates)
-        parameters, memory, states = now.parameters, now.optimiser, now.states
-        losses, blurt = [], _BLURT_WEIGHT * (done >= _BLURTS_FROM * updates)
+        parameters, memory, states, losses = (
+            now.parameters,
+            now.optimiser,
+            now.states,
+            [],
+        )
+        early = done < _EARLY_SHARE * updates
+        prices = jnp.array(loss.EARLY_WEIGHTS if early else loss.WEIGHTS)
         for index in range(done, stop):
             batch, goes_on = _batch(training, index, seed)
-            parameters, memory, states, loss = update(
-                parameters, memory, states * goes_on[:, None], batch, blurt
+            parameters, memory, states, cost = update(
+                parameters, memory, states * goes_on[:, None], batch, prices
             )
-            losses.append(float(loss))
-        weights = model.packed(parameters)
-        loss = _validate(weights, validation)
-        best = (loss, weights) if loss < now.best_loss else (now.best_loss, now.best)
-        now = _Progress(stop, parameters, memory, states, *best)
+            losses.append(float(cost))
+        costs = _validate(model.packed(parameters), validation)
+        now = _Progress(stop, parameters, memory, states)
         np.savez(
             partial := checkpoint.with_suffix(".partial.npz"), *jax.tree.leaves(now)
         )
         partial.replace(checkpoint)
+        parts = ", ".join(map("{} {:.5f}".format, loss.Costs._fields, costs))
         print(
-            f"{stop} of {updates}: loss {np.mean(losses):.5f}, validation {loss:.5f}",
+            f"{stop} of {updates}: loss {np.mean(losses):.5f}, "
+            f"validation {costs.sum():.5f} ({parts})",
             flush=True,
         )
-    return now.best
+    return model.packed(now.parameters)
 
 
 def _keep_freed_memory() -> None:
@@ -133,18 +133,19 @@ def _stack(examples: list[Example], chunks: np.ndarray) -> Example:
 
 
 @jax.jit
-def _loss(
-    weights: model.Weights, batch: Example, states: Array, blurt_weight: float
+def _costs(
+    weights: model.Weights, batch: Example, states: Array, harshness: Array
 ) -> tuple[Array, Array]:
-    features, log_powers = (array.astype(jnp.float32) for array in batch)
-    gains, states = model.forward(weights, features, states)
-    return model.loss(gains, log_powers, blurt_weight), states
+    *gains, states = model.forward(weights, batch.features, states, harshness)
+    costs = loss.costs(*gains, batch, harshness)
+    return jnp.stack(costs), states
 
 
-def _validate(weights: model.Weights, examples: list[Example]) -> float:
-    states, losses = jnp.zeros((2, len(examples), UNITS)), []
+def _validate(weights: model.Weights, examples: list[Example]) -> np.ndarray:
+    calls, costs = len(examples), []
+    states = jnp.zeros((2, calls, UNITS))
     for chunk in range(_chunks(examples)):
-        batch = _stack(examples, np.full(len(examples), chunk))
-        loss, states = _loss(weights, batch, states, _BLURT_WEIGHT)
-        losses.append(float(loss))
-    return float(np.mean(losses))
+        batch = _stack(examples, np.full(calls, chunk))
+        each, states = _costs(weights, batch, states, jnp.zeros(calls))
+        costs.append(each)
+    return np.mean(costs, axis=0) * loss.WEIGHTS

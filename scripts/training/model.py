@@ -1,4 +1,4 @@
-"""The network and its loss in JAX; echocancel/room/suppressor/network.py is its twin.
+"""The network in JAX; echocancel/room/suppressor/network.py is its twin.
 
 Arrays are [step, call, ...].
 """
@@ -10,20 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from echocancel.room.suppressor.features import BAND_FEATURES, BANDS
-from echocancel.room.suppressor.network import HINTS, SHAPES, UNITS
+from echocancel.room.suppressor.bands import BANDS
+from echocancel.room.suppressor.features import BAND_FEATURES
+from echocancel.room.suppressor.network import ECHO, HARSHNESS, NOISE, SHAPES, UNITS
 
 Parameters = dict[str, Any]
 Weights = dict[str, Array]
 
-_NOISE_YIELDS = 10.0  # noise is kept only where the echo is this far under it
-_LOUDNESS_POWER = 0.2
-_BLUNDER_WEIGHT = 3.0
-# Echo is heard down to here: under the talker, the noise and the call's own level.
-_MASKED_BY_TALK, _MASKED_BY_NOISE, _FAINTEST_ECHO = 0.1, 0.5, 1e-4
-_LEAK_WEIGHT = 0.0025
-_ALONE_RATIO = 100.0  # by which an echo that is alone exceeds the near end
-_LOUDEST_BLURT = 2.0  # times the call's power: more would make the gradient erratic
+_MATRICES = "dense", "hints", "band_hidden", "band_out"
 
 
 def new_parameters(seed: int) -> Parameters:
@@ -38,23 +32,22 @@ def new_parameters(seed: int) -> Parameters:
     gates = [layer(SHAPES["gates"]) for _ in range(4)]
     for below in gates[::2]:  # some units start with a memory of half a second
         below[1] = below[1].at[UNITS : 2 * UNITS].set(jnp.linspace(-1, 4, UNITS))
+    band_out = layer(SHAPES["band_out"], 0.5)
+    band_out[1] = band_out[1].at[HARSHNESS].set(1).at[NOISE].set(1)
     return {
         "dense": layer(SHAPES["dense"]),
         "gates": gates,
         "hints": layer(SHAPES["hints"], 0.3),
         "band_hidden": layer(SHAPES["band_hidden"]),
-        "band_out": jnp.asarray(rng.normal(0, 0.3, SHAPES["band_out"]), jnp.float32),
+        "band_out": band_out,
     }
 
 
 def packed(parameters: Parameters) -> Weights:
     """In the layout of the product's file."""
     gates = jnp.stack([jnp.vstack(layer) for layer in parameters["gates"]])
-    layers = ("dense", "hints", "band_hidden")
-    return {name: jnp.vstack(parameters[name]) for name in layers} | {
-        "gates": gates.reshape(SHAPES["gates"]),
-        "band_out": parameters["band_out"],
-    }
+    matrices = {name: jnp.vstack(parameters[name]) for name in _MATRICES}
+    return matrices | {"gates": gates.reshape(SHAPES["gates"])}
 
 
 def _dense(inputs: Array, matrix: Array) -> Array:
@@ -108,8 +101,13 @@ def gru(below: Array, matrix: Array, state: Array) -> Array:
 gru.defvjp(_gru_scan, _gru_gradient)
 
 
-def forward(w: Weights, features: Array, states: Array) -> tuple[Array, Array]:
-    """The square roots of the gains, and both GRUs' states after the last step."""
+def forward(
+    w: Weights, features: Array, states: Array, harshness: Array
+) -> tuple[Array, Array, Array]:
+    """The square roots of the gains for echo and for noise, and the GRUs' last states.
+
+    Each call has its own `harshness`.
+    """
     first = gru(
         _dense(jnp.tanh(_dense(features, w["dense"])), w["gates"][0, 0]),
         w["gates"][0, 1],
@@ -117,29 +115,25 @@ def forward(w: Weights, features: Array, states: Array) -> tuple[Array, Array]:
     )
     second = gru(_dense(first, w["gates"][1, 0]), w["gates"][1, 1], states[1])
     hints = _dense(jnp.concatenate((first, second), axis=2), w["hints"])
-    own = jnp.concatenate(
-        (features[..., : BAND_FEATURES * BANDS], hints[..., BANDS:]), axis=2
+    shape = *hints.shape[:2], BANDS
+
+    def by_unit(rows: Array) -> Array:
+        return (
+            rows.reshape(shape[0] * shape[1], -1, BANDS)
+            .swapaxes(0, 1)
+            .reshape(-1, np.prod(shape))
+        )
+
+    matrix, out = w["band_hidden"].T, w["band_out"].T
+    hidden = matrix[:, :BAND_FEATURES] @ by_unit(features[..., : BAND_FEATURES * BANDS])
+    hidden += matrix[:, BAND_FEATURES:-1] @ by_unit(hints) + matrix[:, -1:]
+    logits = (out[:, :-1] @ jax.nn.relu(hidden) + out[:, -1:]).reshape(-1, *shape)
+    echo = (
+        logits[ECHO] + hints[..., :BANDS] - harshness[:, None] * abs(logits[HARSHNESS])
     )
-    own = own.reshape(-1, BAND_FEATURES + HINTS - 1, BANDS).swapaxes(0, 1)
-    matrix, bias = w["band_hidden"][:-1].T, w["band_hidden"][-1, :, None]
-    hidden = jax.nn.relu(matrix @ own.reshape(len(own), -1) + bias)
-    logits = hints[..., :BANDS] + (w["band_out"] @ hidden).reshape(*hints.shape[:2], -1)
-    return jax.nn.sigmoid(logits), jnp.stack((first[-1], second[-1]))
-
-
-def loss(rooted_gains: Array, log_powers: Array, blurt_weight: float) -> Array:
-    """How far the gains are from ideal, and how much echo could still be heard.
-
-    A blurt is loud echo with no talker beside it. It is rare, and spoils a call.
-    """
-    error, near, noise, echo = jnp.exp(log_powers).transpose(2, 0, 1, 3)
-    wanted = near + noise * noise / (noise + _NOISE_YIELDS * echo)
-    miss = (rooted_gains - jnp.sqrt(jnp.sqrt(jnp.minimum(wanted / error, 1)))) ** 2
-    loudness = jnp.exp(_LOUDNESS_POWER * log_powers[:, :, 0])
-    distance = (loudness * (miss + _BLUNDER_WEIGHT * miss**2)).mean()
-    masker = (_MASKED_BY_TALK * near + _MASKED_BY_NOISE * noise).sum(axis=2)
-    left = (rooted_gains**4 * echo).sum(axis=2)
-    leak = jnp.log1p(left / (masker + _FAINTEST_ECHO)) ** 2
-    alone = echo.sum(axis=2) / (echo + _ALONE_RATIO * (near + noise)).sum(axis=2)
-    blurt = alone * left / (1 + left / _LOUDEST_BLURT)
-    return distance + _LEAK_WEIGHT * leak.mean() + blurt_weight * blurt.mean()
+    noise = logits[NOISE] + hints[..., BANDS : 2 * BANDS]
+    return (
+        jax.nn.sigmoid(echo),
+        jax.nn.sigmoid(noise),
+        jnp.stack((first[-1], second[-1])),
+    )

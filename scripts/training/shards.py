@@ -36,7 +36,7 @@ def gather(
             _write(job)
 
     return [
-        Example(call["features"], call["log_powers"])
+        Example(*(call[name] for name in Example._fields))
         for path in paths.values()
         for call in np.load(path, mmap_mode="r").view(np.ndarray)
     ]

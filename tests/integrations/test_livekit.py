@@ -16,11 +16,6 @@ from livekit.agents.voice.room_io._output import _ParticipantAudioOutput
 from echocancel import EchoCancelError, erle_db
 from echocancel.integrations.livekit import EchoProcessor
 
-LOSES_THE_ONSET = pytest.mark.xfail(
-    raises=AssertionError,
-    reason="the user starts just before an echo is due, and passes for it for 50 ms",
-)
-
 
 class Speaker(io.AudioOutput):
     def __init__(self, room, rate):
@@ -118,7 +113,7 @@ async def call(rate, far_rate, channels, frame_ms, pause=False, onset_s=0):
     [
         (24000, 24000, 1, 50),
         (24000, None, 1, 50, True, 0.06),
-        pytest.param((24000, None, 1, 50, True), marks=LOSES_THE_ONSET),
+        (24000, None, 1, 50, True),
         (16000, 48000, 2, 10),
     ],
     ids=["defaults", "paused", "paused, with the onset", "stereo"],

@@ -1,5 +1,7 @@
 """Recorded speech in a measured room, and room mode run on it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from echocancel import EchoCanceller, erle_db
@@ -18,6 +20,12 @@ def run(call, suppress=False, **options):
 def dry_call(rate=RATE, seconds=10, delay_ms=40, size=1):
     """The room cut to the filter's length, so that the filter sets the limit."""
     return single_talk(rate, dry_path(rate, delay_ms, size), seconds)
+
+
+def distorting_call():
+    call = dry_call()
+    played = replace(call, far=np.tanh(8 * call.far) / 8).with_path(0, call.paths[0])
+    return replace(played, far=call.far)
 
 
 def dry_path(rate, delay_ms, size=1):

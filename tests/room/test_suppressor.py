@@ -4,17 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from room_calls import RATE, dry_call, dry_path, erle_over, run
+from room_calls import RATE, distorting_call, dry_call, dry_path, erle_over, run
 
 from echocancel import EchoCancelError, EchoCanceller, cancel, erle_db
 from echocancel.evaluation import samples
 from echocancel.room.suppressor import network
-
-
-def distorting_call():
-    call = dry_call()
-    played = replace(call, far=np.tanh(8 * call.far) / 8).with_path(0, call.paths[0])
-    return replace(played, far=call.far)
 
 
 def test_the_suppressor_removes_a_distorting_speaker():

@@ -11,24 +11,42 @@ if not os.environ.get("REQUIRE_TRAINING"):
 
 import jax
 import train
-from training import corpus, examples, fit, model
+from training import corpus, examples, fit, loss, model
 
 from echocancel import EchoCancelError
 from echocancel.room.suppressor import network
-from echocancel.room.suppressor.features import STEP_FRAMES
+from echocancel.room.suppressor.bands import STEP_FRAMES
 
 
 def test_the_kernel_gives_the_gains_of_the_training_code():
     features = examples.make(corpus.bundled(), (0,)).features[:400].astype(np.float32)
-    weights = network.read_weights(network.WEIGHTS_FILE)
+    with np.load(network.WEIGHTS_FILE) as file:
+        weights = {name: array.astype(np.float32) for name, array in file.items()}
     states = np.zeros((2, 1, network.UNITS), np.float32)
-    rooted = model.forward(weights._asdict(), features[:, None], states)[0][:, 0]
-    kernel, found = network.Network(weights), []
+    harshness = np.array([0.7])
+    rooted = np.hstack(model.forward(weights, features[:, None], states, harshness)[:2])
+    kernel, found = network.Network(network.prepare(weights), 0.7), []
     for row in features:
         kernel.run(row[None].repeat(STEP_FRAMES, 0), 0, STEP_FRAMES)
         found.append(kernel.gains[0].copy())
-    assert rooted.std() > 0.1
+    assert rooted.std(axis=(0, 2)).min() > 0.1
     np.testing.assert_allclose(found, rooted**2, atol=3e-3)
+
+
+def test_taking_a_quiet_talker_costs_more_than_leaving_as_much_echo():
+    syllables = 1 + 0.9 * np.sin(np.arange(50) / 4).reshape(-1, 1, 1, 1)
+
+    def cost(part, gain):
+        powers = np.full((50, 1, len(examples.POWERS), 40), 1e-12)
+        powers[:, :, [0, examples.POWERS.index(part)]] = syllables * 1e-3 / 40
+        talk = np.full((50, 1), np.log(powers[:, :, 1].sum(axis=2).mean()))
+        batch = examples.Example(None, np.log(powers), talk)
+        gains = np.full((50, 1, 40), gain)
+        costs = loss.costs(gains, gains, batch, np.zeros(1))
+        return np.dot(costs[:7], loss.WEIGHTS[:7])
+
+    assert cost("near", 0.0) > 2 * cost("echo", 1.0) > 0.1
+    assert cost("near", 1.0) + cost("echo", 0.0) < 0.01
 
 
 def test_the_gradient_by_hand_is_the_automatic_one():
@@ -62,14 +80,17 @@ def test_training_learns_and_resumes_to_the_same_weights(tmp_path, monkeypatch, 
                     "1",
                 ),
                 *("--work", str(tmp_path / name), "--speech", str(speech)),
+                *("--noise", str(speech)),
                 *("--out", str(tmp_path / f"{name}.npz")),
             ]
         )
         return network.read_weights(tmp_path / f"{name}.npz")
 
     whole = run("whole")
-    lines = [line for line in capsys.readouterr().out.splitlines() if "of 12" in line]
-    first, last = (float(line.split()[4].rstrip(",")) for line in lines)
+    printed = capsys.readouterr().out
+    assert "of single words kept" in printed
+    lines = [line for line in printed.splitlines() if "of 12" in line]
+    first, last = (float(line.split()[6]) for line in lines)
     assert last < first
 
     def interrupt(*_, **__):
@@ -83,9 +104,18 @@ def test_training_learns_and_resumes_to_the_same_weights(tmp_path, monkeypatch, 
     assert "6 of 12" not in capsys.readouterr().out
 
 
+def test_each_file_and_each_folder_is_a_voice_and_some_are_held_out(tmp_path):
+    (tmp_path / "z").mkdir()
+    for index, name in enumerate([*"abcdefgh", "z/1", "z/2"], 1):
+        soundfile.write(tmp_path / f"{name}.wav", np.hanning(100 * index), corpus.RATE)
+    known, held_out = corpus.split(corpus.own_sources(tmp_path))
+    assert [len(voice) for voice in known] == [*range(100, 800, 100), 1900]
+    assert [len(voice) for voice in held_out] == [800]
+
+
 def test_a_folder_without_speech_is_refused(tmp_path):
     with pytest.raises(EchoCancelError, match=r"holds no \.wav"):
-        corpus.own_voices(tmp_path)
+        corpus.own_sources(tmp_path)
     (tmp_path / "notes.wav").write_text("not audio")
     with pytest.raises(EchoCancelError, match=r"cannot read .*notes\.wav"):
-        corpus.own_voices(tmp_path)
+        corpus.own_sources(tmp_path)

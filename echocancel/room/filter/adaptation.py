@@ -55,6 +55,7 @@ from echocancel.room.filterbank import EVEN, MIC, MID, Block
 # STATUS holds STATUSES numbers, of order 1, on how the filter is doing.
 ERROR, PATH, EXPECTED, STATUS, RESULTS = 0, 2, 4, 5, 6
 STATUSES = 5
+YOUTH = 2  # the status that falls from 1 to 0 after a start or a path change
 # What a run does, as bits.
 LEARN, PUT_OUT = 1, 2
 
@@ -131,7 +132,7 @@ def run(
         status = results[STATUS]
         status[0] = min(level / usual_level, 3.0) - 1
         status[1] = min(abs(now["level_score"]) / _LEVEL_SCORE_TO_MOVE, 3.0)
-        status[2] = max(now["hurried_reviews"], 0.0) / HURRIED_REVIEWS
+        status[YOUTH] = max(now["hurried_reviews"], 0.0) / HURRIED_REVIEWS
         status[3] = 4 * now["alarm"]
         status[4] = math.log10(state.groups[1]["agility"]) / 2 + 1.5
         if tasks & LEARN and now["learned_frames"] % REVIEW_FRAMES == 0:

@@ -26,7 +26,7 @@ _START_FRAMES = 25
 _NOISE_OVER_FLOOR = 2.0
 _NEAR_FLOOR = 2.5  # as far as noise alone strays
 _NOISE_UNDER_ECHO = 0.05  # a guess, for a bin that has never been free of echo
-_COMFORT_SHARE = 0.5  # fresh noise at full level is heard as a louder one
+_COMFORT_SHARE = 0.35  # fresh noise at full level is heard as a louder one
 
 # Each frame reads its noise from two random places in one table.
 NOISE_OFFSETS = 4096

@@ -1,4 +1,4 @@
-"""How much the mic's spectrum looks like the far end's, at each lag up to a second.
+"""How like the far end's spectrum the mic's and the error's are, at lags to a second.
 
 It needs no phase, so it tells an echo from a talker within a syllable of a change in
 delay, and behind devices that leave the filter nothing to learn.
@@ -15,14 +15,14 @@ from echocancel.numerics.compile.lanes import (
     SINGLES,
     aligned_zeros,
     load,
+    load_pair,
     splat,
     store,
-    total,
 )
 
 LAGS = 128  # steps
-MIC_SIDE, FAR_SIDE = range(2)
-SCORES = 4
+MIC_SIDE, ERROR_SIDE, FAR_SIDE = range(3)
+SCORES = 8
 
 # These are for a step.
 _MEAN_SMOOTHING = 0.01  # the usual spectrum holds the devices' colour, and is taken out
@@ -35,16 +35,18 @@ class Likeness(NamedTuple):
     bels: Singles  # [side, band]: the input
     means: Singles
     shapes: Singles  # scratch
-    far_bels: Singles  # rings, [step, band]
-    far_shapes: Singles
-    scores: Singles  # [quick or slow, lag]
+    far_bels: Singles  # a ring, [step, band]
+    far_shapes: Singles  # a ring that runs backwards, twice over: [band, step]
+    quick: Singles  # [side, lag]
+    slow: Singles
 
 
 def new_likeness(bands: int) -> Likeness:
-    bels, means, shapes = aligned_zeros((3, 2, bands), np.float32)
-    far_bels, far_shapes = aligned_zeros((2, LAGS, bands), np.float32)
-    scores = np.zeros((2, LAGS), np.float32)
-    return Likeness(bels, means, shapes, far_bels, far_shapes, scores)
+    bels, means, shapes = aligned_zeros((3, FAR_SIDE + 1, bands), np.float32)
+    far_bels = aligned_zeros((LAGS, bands), np.float32)
+    far_shapes = aligned_zeros((bands, 2 * LAGS), np.float32)
+    quick, slow = aligned_zeros((2, FAR_SIDE, LAGS), np.float32)
+    return Likeness(bels, means, shapes, far_bels, far_shapes, quick, slow)
 
 
 @helper
@@ -63,24 +65,37 @@ def _shape(bels: Singles, mean: Singles, smoothing: float, out: Singles) -> None
 
 @helper
 def compare(state: Likeness, step: int, out: Singles) -> int:
-    """Put SCORES numbers in `out`. Returns the row of `far_bels` at the best lag."""
+    """Put SCORES numbers in `out`. Returns the row of `far_bels` like the error."""
     smoothing, now = max(_MEAN_SMOOTHING, 1 / step), step % LAGS
-    for side in range(2):
+    for side in range(FAR_SIDE + 1):
         _shape(state.bels[side], state.means[side], smoothing, state.shapes[side])
-    mic, quick, slow = state.shapes[MIC_SIDE], state.scores[0], state.scores[1]
-    for k in range(0, len(mic), SINGLES):
-        store(state.far_bels, (now, k), load(state.bels, (FAR_SIDE, k)))
-        store(state.far_shapes, (now, k), load(state.shapes, (FAR_SIDE, k)))
-    best = usual = 0
-    for lag in range(LAGS):
-        products, then = splat(np.float32(1e-12)), (now - lag) % LAGS
-        for k in range(0, len(mic), SINGLES):
-            products += load(mic, k) * load(state.far_shapes, (then, k))
-        score = total(products)
-        quick[lag] += _QUICK_SMOOTHING * (score - quick[lag])
-        slow[lag] += _SLOW_SMOOTHING * (score - slow[lag])
-        best = lag if quick[lag] > quick[best] else best
-        usual = lag if slow[lag] > slow[usual] else usual
-    out[0], out[1] = 4 * quick[best] - 2, 4 * quick[usual] - 1
-    out[2], out[3] = 5 * slow[usual] - 1.5, 5 * slow[best] - 1
+    past, column = state.far_shapes, -step % LAGS
+    for band in range(len(past)):
+        state.far_bels[now, band] = state.bels[FAR_SIDE, band]
+        past[band, column] = past[band, column + LAGS] = state.shapes[FAR_SIDE, band]
+    best = 0
+    for side in range(FAR_SIDE):
+        shape, quick, slow = state.shapes[side], state.quick[side], state.slow[side]
+        for lag in range(0, LAGS, 2 * SINGLES):
+            first = second = splat(np.float32(1e-12))
+            for band in range(len(shape)):
+                far = load_pair(past, (band, column + lag))
+                first += shape[band] * far[0]
+                second += shape[band] * far[1]
+            for at, score in ((lag, first), (lag + SINGLES, second)):
+                old = load(quick, at), load(slow, at)
+                store(quick, at, old[0] + _QUICK_SMOOTHING * (score - old[0]))
+                store(slow, at, old[1] + _SLOW_SMOOTHING * (score - old[1]))
+        best, usual, own = _peak(quick), _peak(slow), out[side * (SCORES // 2) :]
+        own[0], own[1] = 4 * quick[best] - 2, 4 * quick[usual] - 1
+        own[2], own[3] = 5 * slow[usual] - 1.5, 5 * slow[best] - 1
     return (now - best) % LAGS
+
+
+@helper
+def _peak(scores: Singles) -> int:
+    best, height = 0, scores[0]
+    for lag in range(len(scores)):
+        if scores[lag] > height:
+            best, height = lag, scores[lag]
+    return best

@@ -1,10 +1,11 @@
 """The network's forward pass and its weights; scripts/training/model.py is its twin.
 
-A dense layer and two GRUs follow the call. They hand each band a few numbers. From
-those and the band's own features, a small layer that all bands share sets its gain.
+A dense layer and two GRUs follow the call. They hand each band a few hints. From those
+and the band's own features, a small layer that all bands share sets its gains.
 """
 
 import zipfile
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,56 +20,69 @@ from echocancel.numerics.compile.lanes import (
     aligned_zeros,
     larger,
     load,
+    load_pair,
     smaller,
+    splat,
     store,
+    store_pair,
 )
 from echocancel.room.filterbank import MAX_FRAMES
-from echocancel.room.suppressor.features import (
-    BAND_FEATURES,
-    BANDS,
-    FEATURES,
-    STEP_FRAMES,
-)
+from echocancel.room.suppressor.bands import BANDS, STEP_FRAMES
+from echocancel.room.suppressor.features import BAND_FEATURES, FEATURES
 
 WEIGHTS_FILE = Path(__file__).with_name("weights.npz")
 UNITS = 96
-HINTS = 4  # for each band; the first adds straight to its logit
-BAND_UNITS = 12
+BAND_UNITS = 16
+HINTS = 4  # for each band
+# A band's outputs, as logits: its gain, by how much harshness lowers that, and the gain
+# that `denoise` adds. The first two hints add straight to the two gains.
+ECHO, HARSHNESS, NOISE, OUTPUTS = range(4)
 _TILE = 4 * SINGLES
 _TANH_LIMIT = 4.97  # where the fraction below reaches 1
+# Rows of the bands' scratch, which starts with their features.
+_HINTS, _HIDDEN = BAND_FEATURES, BAND_FEATURES + HINTS
+_OUT = _HIDDEN + BAND_UNITS
+
+# Each matrix is [input, output], with the bias as one more input.
+SHAPES = {
+    "dense": (FEATURES + 1, UNITS),
+    # [layer, from below or from the past]; the outputs are reset, update and candidate.
+    "gates": (2, 2, UNITS + 1, 3 * UNITS),
+    "hints": (2 * UNITS + 1, HINTS * BANDS),
+    "band_hidden": (BAND_FEATURES + HINTS + 1, BAND_UNITS),
+    "band_out": (BAND_UNITS + 1, OUTPUTS),
+}
 
 
 class Weights(NamedTuple):
-    """Each is [input, output], with the bias as one more input."""
+    """As in SHAPES, but the wide matrices are cut into tiles: [tile, input, output]."""
 
     dense: Singles
-    gates: Singles  # [layer, from below or from the past]: reset, update, candidate
+    gates: Singles
     hints: Singles
     band_hidden: Singles
     band_out: Singles
 
 
-SHAPES = {
-    "dense": (FEATURES + 1, UNITS),
-    "gates": (2, 2, UNITS + 1, 3 * UNITS),
-    "hints": (2 * UNITS + 1, HINTS * BANDS),
-    "band_hidden": (BAND_FEATURES + HINTS - 1 + 1, BAND_UNITS),
-    "band_out": (BAND_UNITS,),
-}
+def prepare(stored: Mapping[str, Any]) -> Weights:
+    arrays = {}
+    for name, shape in SHAPES.items():
+        array = stored[name]
+        if array.shape != shape or not np.isfinite(array).all():
+            raise ValueError(f"{name} is not a finite array of shape {shape}")
+        if shape[-1] > _TILE:  # so that memory is read in order
+            array = array.reshape(*shape[:-1], -1, _TILE).swapaxes(-2, -3)
+        arrays[name] = aligned_zeros(array.shape, np.float32)
+        arrays[name][:] = array
+    return Weights(**arrays)
 
 
 @cache
 def read_weights(path: Path) -> Weights:
     """Cancellers share the result, and never write to it."""
-    arrays = {}
     try:
         with np.load(path, allow_pickle=False) as file:
-            for name, shape in SHAPES.items():
-                stored = file[name]
-                if stored.shape != shape or not np.isfinite(stored).all():
-                    raise ValueError(f"{name} is not a finite array of shape {shape}")
-                arrays[name] = aligned_zeros(shape, np.float32)
-                arrays[name][:] = stored
+            return prepare(file)
     except (
         OSError,
         EOFError,
@@ -84,36 +98,54 @@ def read_weights(path: Path) -> Weights:
             f"the suppressor's weights, {path}, are {fault} ({error}): reinstall "
             "echocancel, or turn the suppressor off"
         ) from None
-    return Weights(**arrays)
 
 
 class Network:
-    def __init__(self, weights: Weights) -> None:
-        self._weights = weights
+    def __init__(self, weights: Weights, harshness: float) -> None:
+        """Each unit of `harshness` triples the cost of echo, beside the talker's."""
+        self._weights, self._harshness = weights, float(harshness)
         # The dense layer's output and each GRU's, then two rows of scratch.
         self._units = aligned_zeros((3, 3 * UNITS), np.float32)
-        self.gains = aligned_zeros((MAX_FRAMES, BANDS), np.float32)
-        """From 0 to 1, in the rows of the features that they come from."""
+        self._bands = aligned_zeros(((_OUT + OUTPUTS) * BANDS,), np.float32)
+        self.gains = aligned_zeros((MAX_FRAMES, 2, BANDS), np.float32)
+        """For echo and for noise, from 0 to 1, in the rows of their features."""
 
     def run(self, features: Singles, first: int, stop: int) -> None:
         """Take a step for row `first`, and each STEP_FRAMES rows up to `stop`."""
-        _run(self._weights, self._units, features, first, stop, self.gains)
+        state = self._weights, self._harshness, self._units, self._bands
+        _run(*state, features, first, stop, self.gains)
 
 
 @helper
-def _multiply(inputs: Singles, matrix: Singles, out: Singles) -> None:
-    bias = len(matrix) - 1
-    for j in range(0, matrix.shape[1], _TILE):
-        a, b = load(matrix, (bias, j)), load(matrix, (bias, j + SINGLES))
-        c = load(matrix, (bias, j + 2 * SINGLES))
-        d = load(matrix, (bias, j + 3 * SINGLES))
+def _multiply(inputs: Singles, tiles: Singles, out: Singles) -> None:
+    bias = tiles.shape[1] - 1
+    for j in range(len(tiles)):
+        tile = tiles[j]
+        a, b = load_pair(tile, bias)
+        c, d = load_pair(tile, (bias, 2 * SINGLES))
         for i in range(bias):
-            a += inputs[i] * load(matrix, (i, j))
-            b += inputs[i] * load(matrix, (i, j + SINGLES))
-            c += inputs[i] * load(matrix, (i, j + 2 * SINGLES))
-            d += inputs[i] * load(matrix, (i, j + 3 * SINGLES))
-        for i, lanes in enumerate((a, b, c, d)):
-            store(out, j + i * SINGLES, lanes)
+            low, high = load_pair(tile, i), load_pair(tile, (i, 2 * SINGLES))
+            a, b = a + inputs[i] * low[0], b + inputs[i] * low[1]
+            c, d = c + inputs[i] * high[0], d + inputs[i] * high[1]
+        store_pair(out, j * _TILE, (a, b))
+        store_pair(out, j * _TILE + 2 * SINGLES, (c, d))
+
+
+@helper
+def _in_each_band(inputs: Singles, matrix: Singles, least: float, out: Singles) -> None:
+    """Both sides are [unit, band], flat. No output is under `least`."""
+    bias = len(matrix) - 1
+    for j in range(matrix.shape[1]):
+        a = b = c = d = e = splat(matrix[bias, j])  # BANDS is five vectors
+        for i in range(bias):
+            weight, at = matrix[i, j], i * BANDS
+            a += weight * load(inputs, at)
+            b += weight * load(inputs, at + SINGLES)
+            c += weight * load(inputs, at + 2 * SINGLES)
+            d += weight * load(inputs, at + 3 * SINGLES)
+            e += weight * load(inputs, at + 4 * SINGLES)
+        for i, lanes in enumerate((a, b, c, d, e)):
+            store(out, j * BANDS + i * SINGLES, larger(lanes, least))
 
 
 @helper
@@ -125,13 +157,28 @@ def _tanh(x: Any) -> Any:
     return x * odd / (135135 + s * (62370 + s * (3150 + s * 28)))
 
 
+@helper
+def _sigmoid(x: Any) -> Any:
+    return 0.5 + 0.5 * _tanh(0.5 * x)
+
+
 @pinned
 def _run(
-    w: Weights, units: Singles, features: Singles, first: int, stop: int, out: Singles
+    w: Weights,
+    harshness: float,
+    units: Singles,
+    bands: Singles,
+    features: Singles,
+    first: int,
+    stop: int,
+    out: Singles,
 ) -> None:
     layers, below, past = units[0], units[1], units[2]
+    hints, logits = bands[_HINTS * BANDS :], bands[_OUT * BANDS :]
     for frame in range(first, stop, STEP_FRAMES):
         row = features[frame]
+        for i in range(0, BAND_FEATURES * BANDS, SINGLES):
+            store(bands, i, load(row, i))
         _multiply(row, w.dense, layers)
         for i in range(0, UNITS, SINGLES):
             store(layers, i, _tanh(load(layers, i)))
@@ -141,25 +188,18 @@ def _run(
             _multiply(own, w.gates[layer, 1], past)
             for i in range(0, UNITS, SINGLES):
                 j, k = i + UNITS, i + 2 * UNITS
-                reset = 0.5 + 0.5 * _tanh(0.5 * (load(below, i) + load(past, i)))
-                keep = 0.5 + 0.5 * _tanh(0.5 * (load(below, j) + load(past, j)))
+                reset = _sigmoid(load(below, i) + load(past, i))
+                keep = _sigmoid(load(below, j) + load(past, j))
                 new = _tanh(load(below, k) + reset * load(past, k))
                 store(own, i, new + keep * (load(own, i) - new))
 
-        hints, bias = below, len(w.band_hidden) - 1
         _multiply(layers[UNITS:], w.hints, hints)
-        for band in range(0, BANDS, SINGLES):
-            logit = load(hints, band)
-            for unit in range(BAND_UNITS):
-                summed = w.band_hidden[bias, unit] + w.band_hidden[0, unit] * load(
-                    row, band
-                )
-                for i in range(1, BAND_FEATURES):
-                    summed += w.band_hidden[i, unit] * load(row, i * BANDS + band)
-                for i in range(1, HINTS):
-                    hint = load(hints, i * BANDS + band)
-                    summed += w.band_hidden[BAND_FEATURES + i - 1, unit] * hint
-                logit += w.band_out[unit] * larger(summed, 0)
-            # The network learns the gain's square root, as loudness grows about so.
-            rooted = 0.5 + 0.5 * _tanh(0.5 * logit)
-            store(out[frame], band, rooted * rooted)
+        _in_each_band(bands, w.band_hidden, 0.0, bands[_HIDDEN * BANDS :])
+        _in_each_band(bands[_HIDDEN * BANDS :], w.band_out, -np.inf, logits)
+        for k in range(0, BANDS, SINGLES):
+            slope = load(logits, HARSHNESS * BANDS + k)
+            echo = load(logits, ECHO * BANDS + k) - harshness * larger(slope, 0 - slope)
+            for i, logit in enumerate((echo, load(logits, NOISE * BANDS + k))):
+                # The network learns a gain's square root, as loudness grows about so.
+                rooted = _sigmoid(logit + load(hints, i * BANDS + k))
+                store(out, (frame, i, k), rooted * rooted)

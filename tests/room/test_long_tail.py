@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from room_calls import RATE, dry_call, dry_path, run
+from room_calls import RATE, dry_call, dry_path, erle_over, run
 
 
 def two_speakers():
@@ -22,8 +22,11 @@ def hall():
 
 
 @pytest.mark.parametrize("path", [two_speakers, hall])
-def test_a_long_echo_is_reported(path):
-    assert run(dry_call().with_path(0, path()))[1].stats.long_echo
+def test_a_long_echo_is_reported_and_suppressed(path):
+    call = dry_call().with_path(0, path())
+    out, canceller = run(call, suppress=True)
+    assert canceller.stats.long_echo
+    assert erle_over(call, out, 4) > 25
 
 
 def test_a_longer_tail_ends_the_report():

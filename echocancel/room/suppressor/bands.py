@@ -1,0 +1,104 @@
+"""The suppressor's bands, and what the frames of a step add up to in each."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from echocancel.numerics.arrays import Singles
+from echocancel.numerics.compile.jit import helper
+from echocancel.numerics.compile.lanes import (
+    SINGLES,
+    aligned_zeros,
+    load,
+    smaller,
+    store,
+)
+from echocancel.room.filter.adaptation import ERROR, EXPECTED, PATH, planar
+from echocancel.room.filter.rls import power
+from echocancel.room.filterbank import MIC, MID, NOW, SIDE
+
+STEP_FRAMES = 2
+# Bins of 62.5 Hz: one a band to 1 kHz, then ever wider bands to 8 kHz.
+EDGES = np.r_[:16, np.rint(np.geomspace(16, 128, 25))].astype(np.int64)
+BINS, BANDS = int(EDGES[-1]), len(EDGES) - 1
+LEAST_POWER = 1e-16
+
+# Rows of the sums. Powers over the step come first.
+ERROR_POWER, MIC_POWER, PATH_POWER, UNCERTAINTY, FAR_POWER, NOW_POWER = range(6)
+# Pairs whose ratio is a squared coherence: of the error with the echo estimate, and
+# with its own last step, which only a pitch or a tone has.
+ECHO_COHERENCE, OWN_COHERENCE, SUMS = 6, 8, 10
+_COHERENCE_SMOOTHING = 0.08  # a frame: 50 ms
+_OWN_SMOOTHING = 0.15  # a frame: a pitch holds still for less long
+_FAINTEST_POWER, _LOUDEST_POWER = 1e-18, 1e15  # their squares fit in single precision
+
+
+class Sums(NamedTuple):
+    bins: Singles  # [row, bin]
+    slow: Singles  # [coherence, its product's two planes and its two powers, bin]
+    last_errors: Singles  # [frame of the step, plane, bin]
+    bands: Singles  # [row, band], of the last whole step
+
+
+def new_sums() -> Sums:
+    shapes = (SUMS, BINS), (2, 4, BINS), (STEP_FRAMES, 2, BINS), (SUMS, BANDS)
+    return Sums(*(aligned_zeros(shape, np.float32) for shape in shapes))
+
+
+@helper
+def add_frame(sums: Sums, phase: int, spectra: Singles, results: Singles) -> None:
+    """`phase` is the frame's place in its step."""
+    bins, last = sums.bins, sums.last_errors[phase]
+    for group in range(min(BINS, results.shape[1]) // SINGLES):
+        k = group * SINGLES
+        error, path = planar(results, ERROR, group), planar(results, PATH, group)
+        far_power = power(planar(spectra[MID], 0, group))
+        if len(spectra) > SIDE:
+            far_power += power(planar(spectra[SIDE], 0, group))
+        powers = (
+            power(error),
+            power(planar(spectra[MIC], 0, group)),
+            power(path),
+            load(results, (EXPECTED, k)),
+            far_power,
+            power(planar(spectra[NOW], 0, group)),
+        )
+        for row in range(ECHO_COHERENCE):
+            store(bins, (row, k), load(bins, (row, k)) + powers[row])
+        for pair in range(2):
+            other = planar(last, 0, group) if pair else path
+            smoothing = _OWN_SMOOTHING if pair else _COHERENCE_SMOOTHING
+            news = (
+                error[0] * other[0] + error[1] * other[1],
+                error[1] * other[0] - error[0] * other[1],
+                powers[ERROR_POWER],
+                power(other),
+            )
+            for i in range(len(news)):
+                old = load(sums.slow, (pair, i, k))
+                change = smoothing * (news[i] + _FAINTEST_POWER - old)
+                store(sums.slow, (pair, i, k), old + change)
+        for plane in range(2):
+            store(last, (plane, k), error[plane])
+
+
+@helper
+def end_step(sums: Sums) -> None:
+    """Fill `sums.bands`, and start the next step."""
+    bins, slow = sums.bins, sums.slow
+    for pair in range(2):
+        row = ECHO_COHERENCE + 2 * pair
+        for k in range(0, BINS, SINGLES):
+            product = load(slow, (pair, 0, k)), load(slow, (pair, 1, k))
+            each = load(slow, (pair, 2, k)) * load(slow, (pair, 3, k))
+            store(bins, (row, k), smaller(power(product), _LOUDEST_POWER**2))
+            store(bins, (row + 1, k), smaller(each, _LOUDEST_POWER**2))
+    for row in range(SUMS):
+        least = np.float32(LEAST_POWER if row < ECHO_COHERENCE else 0)
+        for band in range(BANDS):
+            summed = least
+            for k in range(EDGES[band], EDGES[band + 1]):
+                summed += bins[row, k]
+            sums.bands[row, band] = summed
+        for k in range(BINS):
+            bins[row, k] = 0

@@ -1,0 +1,73 @@
+"""What the suppressor leaves of quiet, brief and unusual sounds at the near end."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from room_calls import RATE, distorting_call, dry_call, dry_path, erle_over, run
+
+from echocancel import erle_db
+from echocancel.evaluation import samples
+from echocancel.evaluation.g711 import mu_law
+from echocancel.evaluation.scenes import line_path, single_talk
+
+
+def kept(sound, out):
+    return out @ sound / (sound @ sound)
+
+
+@pytest.mark.parametrize("db", [-10, -20])
+def test_a_quiet_talker_is_clearer_than_behind_the_filter(db):
+    call = distorting_call()
+    talk, span = call.with_talk(5).near - call.near, call.span(5)
+    talk *= call.echo[span].std() / talk[span].std() * 10 ** (db / 20)
+    call = replace(call, near=call.near + talk)
+    linear, suppressed = (
+        erle_db(mic=talk[span], out=(run(call, suppress)[0] - talk)[span])
+        for suppress in (False, True)
+    )
+    assert suppressed > linear
+
+
+@pytest.mark.parametrize("db", [0, -15])
+def test_single_words_keep_their_level(db):
+    call, speech = dry_call(), samples.near_speech(RATE)
+    pieces = speech[: 12 * RATE].reshape(-1, 2 * RATE // 5)
+    loud = pieces[pieces.std(axis=1) > speech.std()]
+    words, spans = (
+        np.zeros(len(call.far)),
+        [call.span(s, s + 0.4) for s in range(3, 10)],
+    )
+    for span, word in zip(spans, loud, strict=False):
+        words[span] = word / word.std() * np.hanning(len(word)) ** 0.25
+    words *= call.echo.std() * 10 ** (db / 20)
+    out = run(replace(call, near=call.near + words), suppress=True)[0]
+    assert min(kept(words[span], out[span]) for span in spans) > 0.5
+
+
+def test_every_telephone_digit_passes():
+    call = single_talk(8000, line_path(delay_ms=60), seconds=12)
+    digits, spans = np.zeros(len(call.far)), []
+    for key in range(16):
+        hz = (697, 770, 852, 941)[key // 4], (1209, 1336, 1477, 1633)[key % 4]
+        spans.append(call.span(3 + key / 2, 3.05 + key / 2))
+        phases = 2 * np.pi * np.outer(hz, np.arange(400)) / 8000
+        digits[spans[-1]] = 0.03 * np.sin(phases).sum(axis=0)
+    near = mu_law(call.mic + digits) - call.echo
+    out = run(replace(call, near=near), suppress=True)[0]
+    assert min(kept(digits[span], out[span]) for span in spans) > 0.7
+
+
+@pytest.mark.parametrize("late_ms", [4, 300])
+def test_a_talker_whom_the_far_track_holds_too_is_kept(late_ms):
+    call = dry_call(seconds=12, delay_ms=late_ms)
+    hosting = np.arange(len(call.far)) // (3 * RATE) % 2
+    host, guest = call.with_talk(0).near * hosting, call.far * (1 - hosting)
+    bleed, returned = (
+        replace(call, far=x).with_path(0, dry_path(RATE, late_ms, size)).echo
+        for x, size in ((guest, 1), (host, 1.2))
+    )
+    call = replace(call, far=guest + returned, echo=bleed, near=host + call.near)
+    out, span = run(call, suppress=True)[0], call.span(9.4)
+    assert kept(host[span], out[span]) > 0.85
+    assert erle_over(call, out, 6.4, 9) > 30
