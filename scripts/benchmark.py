@@ -15,7 +15,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import cost, peers, quality, recordings
+from benchmarks import cost, peers, quality, recordings, talker
 from doc_tables import DOCS, fill_page
 
 from echocancel import EchoCancelError
@@ -50,7 +50,7 @@ def machine() -> str:
     )
 
 
-TABLES = {"machine": machine} | quality.TABLES | cost.TABLES
+TABLES = {"machine": machine} | quality.TABLES | talker.TABLES | cost.TABLES
 
 
 def main(argv: list[str] | None = None) -> None:

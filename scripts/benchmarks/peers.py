@@ -12,12 +12,14 @@ from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
+import soxr
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 
 RATES_HZ = (8000, 16000, 32000, 48000)  # those that every peer accepts
 _SPEEX_FRAME_MS = 20
+_RNNOISE_RATE_HZ, _RNNOISE_FRAME, _RNNOISE_LAG_FRAMES = 48_000, 480, 2
 # Requests, from speex_echo.h and speex_preprocess.h
 _SET_SAMPLING_RATE, _SET_NOISE_SUPPRESS, _SET_ECHO_STATE = 24, 18, 24
 
@@ -41,6 +43,8 @@ def missing() -> dict[str, str]:
         "SpeexDSP": (find_library("speexdsp"), "install libspeexdsp"),
         "AEC3": (find_spec("pywebrtc_audio"), extra),
         "pyroomacoustics": (find_spec("pyroomacoustics"), extra),
+        "RNNoise": (find_spec("pyrnnoise"), extra),
+        "pystoi": (find_spec("pystoi"), extra),
     }
     return {name: remedy for name, (found, remedy) in peers.items() if not found}
 
@@ -49,7 +53,7 @@ def cancellers(suppress: bool) -> dict[str, Canceller]:
     """The installed peers that do this job. AEC3's suppressor cannot be turned off."""
     peers: dict[str, Canceller] = {"SpeexDSP": partial(_speex, suppress=suppress)}
     if suppress:
-        peers["AEC3"] = _aec3
+        peers["AEC3"] = aec3
     return {name: peer for name, peer in peers.items() if name not in missing()}
 
 
@@ -105,27 +109,46 @@ def _speex(job: Job, suppress: bool) -> Floats:
     return out[lag:][: len(job.mic)] / 32768
 
 
-def _aec3(job: Job) -> Floats:
-    out = _aec3_late(job.far, job.mic, job.rate)
-    return out[_aec3_lag(job.rate) :][: len(job.mic)]
+def aec3(job: Job, denoise: bool = False) -> Floats:
+    """With `denoise`, WebRTC's noise suppressor follows it, at its "high" level."""
+    out = _aec3_late(job.far, job.mic, job.rate, denoise)
+    return out[_aec3_lag(job.rate, denoise) :][: len(job.mic)]
 
 
-def _aec3_late(far: Floats, mic: Floats, rate: int) -> Floats:
+def _aec3_late(far: Floats, mic: Floats, rate: int, denoise: bool) -> Floats:
     from pywebrtc_audio import AudioProcessor
 
     frame = rate // 100
     length = (len(mic) // frame + 4) * frame
     signals = (_resized(x, length).astype(np.float32) for x in (mic, far))
-    processor = AudioProcessor(sample_rate=rate, echo_cancellation=True)
+    processor = AudioProcessor(
+        sample_rate=rate, echo_cancellation=True, noise_suppression=denoise, ns_level=2
+    )
     return np.asarray(processor.process(*signals), dtype=float)
 
 
 @cache
-def _aec3_lag(rate: int) -> int:
+def _aec3_lag(rate: int, denoise: bool) -> int:
     """AEC3 does not report its latency, so time some noise through it."""
     noise = np.random.default_rng(0).normal(0, 0.05, rate // 2)
-    out = _aec3_late(0 * noise, noise, rate)
+    out = _aec3_late(0 * noise, noise, rate, denoise)
     return int(np.correlate(out, noise).argmax())
+
+
+def rnnoise(audio: Floats, rate: int) -> Floats:
+    from pyrnnoise import rnnoise as library
+
+    wide = soxr.resample(audio, rate, _RNNOISE_RATE_HZ)
+    wide = _resized(wide, (len(wide) // _RNNOISE_FRAME + 4) * _RNNOISE_FRAME)
+    frames = np.rint(32767 * wide.clip(-1, 1)).astype(np.int16)
+    state = library.create()
+    out = [
+        library.process_mono_frame(state, frame)[0]
+        for frame in frames.reshape(-1, _RNNOISE_FRAME)
+    ]
+    library.destroy(state)
+    timely = np.concatenate(out[_RNNOISE_LAG_FRAMES:]) / 32767
+    return soxr.resample(timely, _RNNOISE_RATE_HZ, rate)[: len(audio)]
 
 
 def _resized(audio: Floats, length: int) -> Floats:
