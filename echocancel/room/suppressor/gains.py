@@ -33,9 +33,9 @@ from echocancel.stages.chain import Settings
 
 _HARSHNESS = -2.5, 3.5  # at a strength of 0 and of 1; training covers -1 to 1
 _HEADROOM = 1.05  # a sigmoid never quite reaches 1
-# For echo, this keeps powers clear of subnormal numbers. Noise goes down by 20 dB at
+# For echo, this keeps powers clear of subnormal numbers. Noise goes down by 22 dB at
 # most: a steady trace sounds better than one that comes and goes with each word.
-_LEAST_GAINS = 1e-5, 0.1
+_LEAST_GAINS = 1e-5, 0.08
 _ECHO_FREE_GAIN = 0.7  # from the network: a bin may then teach the background
 _TOP_BANDS = 3  # their least gain serves above 8 kHz
 
@@ -169,14 +169,14 @@ def _next_depth(now: np.void, far_power: float, heard: bool, sure: bool) -> floa
 def _spread(gains: Singles, bins: Singles) -> None:
     """From bands to bins. The band past the last takes all that is above 8 kHz.
 
-    The gain for noise is squared: what the network leaves when unsure is still heard.
+    The gain for noise is cubed: what the network leaves when unsure is still heard.
     """
     for row in range(len(gains)):
         top = np.float32(1)
         for band in range(BANDS + 1):
             raw = gains[row, band] if band < BANDS else top
             top = min(top, raw) if band >= BANDS - _TOP_BANDS else top
-            gain = _HEADROOM * (raw * raw if row == _NOISE_GAIN else raw)
+            gain = _HEADROOM * (raw * raw * raw if row == _NOISE_GAIN else raw)
             gain = max(min(gain, 1.0), _LEAST_GAINS[row])
             stop = EDGES[band + 1] if band < BANDS else bins.shape[1]
             for k in range(EDGES[band], stop):
