@@ -11,6 +11,7 @@ from echocancel.numerics.compile.lanes import (
     SINGLES,
     aligned_zeros,
     if_less,
+    larger,
     load,
     splat,
     store,
@@ -46,6 +47,11 @@ _ECHO_FRAMES = 400  # the longest delay and tail: after that, silence has no ech
 _SURE_SHARE = 0.25  # of what tops the noise: until an echo is found, less must stay
 _SURE_FRAMES = 20
 _FADE_STEP = 0.05
+# Behind a filter that leaves next to nothing, an error in mid-sentence is the talker's.
+_EXACT_SHARE, _TALK_SHARE = 1e-3, 0.3  # of the mic: in the error, and in what is kept
+_EXACT_FRAME_WORTH, _EXACT_FRAMES = 5, 500  # a deep filter is trusted for 2 s
+_SENTENCE_FRAMES = 50  # longer than an echo passes for a word
+_SENTENCE_GAIN = 0.5
 
 _GAIN, _NOISE_GAIN, _ECHO_FREE = range(3)
 _SCALARS = np.dtype(
@@ -55,6 +61,8 @@ _SCALARS = np.dtype(
         ("frames", "i8"),
         ("far_frames", "i8"),  # for which the far end may still echo
         ("sure_frames", "i8"),
+        ("exact_frames", "i8"),
+        ("talk_frames", "i8"),
         ("depth", "f8"),  # from 0, the mic as it is, to 1
     ]
 )
@@ -116,7 +124,9 @@ def _apply(
         now["frames"] += live
         now["seed"] = seed = now["seed"] * 6364136223846793005 + 1442695040888963407
         offsets = (seed >> 48) % NOISE_OFFSETS, (seed >> 32) % NOISE_OFFSETS
-        far = mic = kept = background = zero = splat(np.float32(0))
+        trusted = now["exact_frames"] > _EXACT_FRAMES
+        least = _SENTENCE_GAIN * (trusted and now["talk_frames"] > _SENTENCE_FRAMES)
+        far = mic = left = kept = background = zero = splat(np.float32(0))
         for group in range(out.shape[2] // SINGLES):
             k, error = group * SINGLES, planar(results[frame], ERROR, group)
             gain, free, noise_power = (
@@ -128,9 +138,9 @@ def _apply(
                 noise_power = follow(
                     state.background, k, power(error), free, now["frames"]
                 )
-            used, scale = gain, zero
+            used, scale = larger(gain, least), zero
             if not now["denoise"]:
-                used, scale = blend(state.background, k, noise_power, gain)
+                used, scale = blend(state.background, k, noise_power, used)
             for plane in range(2):
                 noise = scale * load(state.noise, offsets[plane] + k)
                 store(out, (frame, plane, k), used * error[plane] + noise)
@@ -138,10 +148,18 @@ def _apply(
             if len(spectra) > SIDE:
                 far += power(planar(spectra[SIDE], 0, group))
             mic += power(planar(spectra[MIC], 0, group))
+            left += power(error)
             kept += gain * gain * power(error)
             background += noise_power
 
         kept_power = max(total(kept - background), 0.0)
+        exact = total(left) < _EXACT_SHARE * total(mic)
+        count = now["exact_frames"] + (_EXACT_FRAME_WORTH if exact else -1)
+        now["exact_frames"] = min(max(count, 0), 2 * _EXACT_FRAMES)
+        count = now["talk_frames"] + (
+            1 if kept_power > _TALK_SHARE * total(mic) else -1
+        )
+        now["talk_frames"] = min(max(count, 0), 3 * _SENTENCE_FRAMES)
         sure = kept_power < _SURE_SHARE * total(mic - 2 * background)
         depth = _next_depth(now, total(far), heard, sure and not echo_free)
         for plane in range(2 * (depth < 1)):
