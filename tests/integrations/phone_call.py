@@ -37,6 +37,9 @@ class SkippingLoop(asyncio.SelectorEventLoop):
         self._selector.select = self._idle
         self.calls_setting_up = 0  # which takes threads, and so real time
         monkeypatch.setattr(time, "monotonic", self.time)
+        # pipecat's resamplers drop an interrupted reply's rest by the wall clock.
+        epoch_s = time.time() - self._now_s
+        monkeypatch.setattr(time, "time", lambda: epoch_s + self._now_s)
         monkeypatch.setattr(far_queue, "monotonic", self.time)
         monkeypatch.setattr(adapters, "_MIC_WAIT_S", MIC_WAIT_S)
 
