@@ -103,7 +103,7 @@ class RoomChain(Chain):
             self._refill(self._mic_past.end % self._bank.hop)
         if self._settings.delay_ms is None:
             self._moves = self._moves or MoveFollower(self._bank, self._filter)
-            self._moves.expect(self._heard)
+            self._moves.expect(self._heard, self._drift.offset_samples)
 
     def process(self, far: Floats, mic: Floats, adapt: bool) -> Floats:
         out, done = np.empty(len(mic)), 0

@@ -14,7 +14,7 @@ from echocancel.room.move_search import LONGEST_FRAMES, MoveSearch
 _QUICK_FRAMES, _SLOW_FRAMES = 2, 8  # between two looks; both divide a period
 _SHORTEST_FRAMES = 96 // HOP_MS  # of mic in one search; in less, a vowel can match
 _LONGEST_WAIT_FRAMES = 64 // HOP_MS  # between two searches
-_EXPECTED_FRAMES = 1500 // HOP_MS  # a round trip, and a reply's opening silence
+_EXPECTED_FRAMES = 1500 // HOP_MS  # a move, and a reply's opening silence
 _WORKING_SHARE = 0.7  # of the mic's energy: at a wrong delay the filter leaves it all
 _USEFUL_SHARE = 0.5  # left over a period: a path worth going back to
 _AUDIBLE_SHARE = 1e-3  # of the loudest echo lately
@@ -39,10 +39,13 @@ class MoveFollower:
         """`look` is due at each multiple of this."""
         return self._step_frames * self._bank.hop
 
-    def expect(self, heard: bool) -> None:
-        """A reply starts. `heard` tells whether the filter has had an echo to learn."""
-        self._expected_frames, self._troubled_frames = _EXPECTED_FRAMES, 0
-        self._step_frames = _QUICK_FRAMES
+    def expect(self, heard: bool, lag_samples: float) -> None:
+        """The far end goes on after a break, whose echo is due in `lag_samples`.
+
+        `heard` tells whether the filter has had an echo to learn.
+        """
+        self._expected_frames = _EXPECTED_FRAMES + round(lag_samples / self._bank.hop)
+        self._step_frames, self._troubled_frames = _QUICK_FRAMES, 0
         if heard and not self._lesson:
             self._lesson = self._filter.lesson()
 
@@ -65,7 +68,9 @@ class MoveFollower:
         troubled = audible and error > _WORKING_SHARE * mic
         if audible and not troubled:
             self._echo_peak = max(mic, _PEAK_DECAY * self._echo_peak)
-            self._expected_frames //= 2
+            # Echo from before the break says nothing of the delay after it.
+            if self._expected_frames <= _EXPECTED_FRAMES:
+                self._expected_frames //= 2
         self._expected_frames = max(self._expected_frames - frames, 0)
         self._troubled_frames = self._troubled_frames + frames if troubled else 0
         self._unsearched_frames += frames

@@ -76,6 +76,13 @@ def test_the_filter_alone_stays_in_step(skipping, network):
     assert removed_db(room, 8.3, 11.5) > 20
 
 
+def test_a_mic_that_is_resampled_in_bursts_keeps_the_learned_path(skipping):
+    """Each burst can drain the queue early in a reply, which moves the delay again."""
+    echo = EchoFilter(suppress=False)
+    room = skipping(call(Caller(buffers_ms=(100, 140)), echo, (16000, 24000)))
+    assert removed_db(room, 8.3, 11.5) > 12
+
+
 def test_the_adapter_moves_no_delay_of_its_own(skipping):
     echo, caller, delays_ms = EchoFilter(), Caller(), []
 
