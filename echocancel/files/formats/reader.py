@@ -231,10 +231,3 @@ def padded(block: Floats, frames: int) -> Floats:
     if len(block) == frames:
         return block
     return np.concatenate([block, np.zeros((frames - len(block), *block.shape[1:]))])
-
-
-def read_mono(path: StrPath, rate: int | None = None) -> tuple[Floats, int]:
-    """A whole file, mixed down, and its rate, which is `rate` if that is given."""
-    with AudioReader(path) as reader:
-        rate = rate or reader.rate
-        return Track(reader, rate).read_some(_UNKNOWN_FRAMES), rate
