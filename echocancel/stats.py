@@ -47,3 +47,7 @@ class Stats:
     long_echo: bool = False
     """The echo plainly outlasts the filter, which so leaves much of it. In room mode,
     raise `tail_ms`. In line mode, raise `taps`, or use room mode for a loudspeaker."""
+
+    speech_probability: float = 0.0
+    """From 0 to 1: that the near end is talking in the latest audio that was put out.
+    Echo, noise and music are not speech."""

@@ -6,32 +6,22 @@ Use a loudspeaker, not a headset. It needs no framework and no account.
 """
 
 import argparse
-from collections import deque
-from itertools import islice
-
-import numpy as np
 
 from echocancel import Conversation, EchoCancelError
 from echocancel.evaluation.samples import far_speech
 
 VOICE_RATE = 24000
-LEARNING_BLOCKS = 150  # of 10 ms; some echo passes while the room is being learned
-QUIETEST_VOICE = 0.005  # -46 dBFS
 
 
 def speak(audio):
     reply = far_speech(VOICE_RATE)  # from your synthesiser
     reply_s = len(reply) / VOICE_RATE
-    # Loudness stands for a speech detector: 12 dB over the room, for 150 ms in 300.
-    room = np.median([block.std() for block in islice(audio, 50)])
-    voice, loud = max(4 * room, QUIETEST_VOICE), deque(maxlen=30)
     print("Speaking. Talk over me.", flush=True)
     audio.play(reply)
-    for block in islice(audio, LEARNING_BLOCKS, None):  # for your recogniser
-        loud.append(block.std() > voice)
+    for _block in audio:  # for your recogniser
         if not audio.playing:
             return f"I said all {reply_s:.1f} s, and heard nobody."
-        if sum(loud) >= 15:
+        if audio.stats.speech_probability > 0.5:
             return f"You cut in after {audio.interrupt():.1f} s of {reply_s:.1f} s."
 
 

@@ -73,6 +73,7 @@ def _figures(status: LiveStatus) -> str:
     stats = status.stats
     delay = "-" if stats.delay_ms is None else f"{stats.delay_ms:.0f} ms"
     return (
+        f"speech {stats.speech_probability:4.0%}  "
         f"ERLE {stats.erle_db:3.0f} dB  delay {delay}  "
         f"CPU {status.cpu_load:3.0%}  xruns {status.xruns}"
     )

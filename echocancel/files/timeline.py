@@ -10,9 +10,8 @@ from echocancel.numerics.decibels import ratio_db
 from echocancel.stats import Stats
 
 STEPS_A_SECOND = 4
-_ROW = np.dtype(
-    [(name, "f4") for name in ("far", "mic", "out", "delay_ms", "impulses", "changes")]
-)
+_COLUMNS = "far", "mic", "out", "delay_ms", "impulses", "changes", "speech"
+_ROW = np.dtype([(name, "f4") for name in _COLUMNS])
 _PLAYING_SHARE = 0.01  # of the far end's loud power
 SILENT_POWER = 1e-8
 _LONG_ECHO_SHARE = 0.05  # of the run
@@ -20,7 +19,10 @@ _INAUDIBLE_ERLE_DB = 40.0  # with this much removed, a longer filter gains littl
 
 
 class Timeline:
-    """`far`, `mic` and `out` are powers; `impulses` and `changes`, running counts."""
+    """`far`, `mic` and `out` are powers; `impulses` and `changes`, running counts.
+
+    `speech` is the near end's probability at the step's end.
+    """
 
     def __init__(self) -> None:
         self._values = array("f")
@@ -39,7 +41,7 @@ class Timeline:
         delay_ms = float(stats.delay_ms or 0) if is_found else np.nan
         powers = (far.var(), mic_energy / mic.size, out_energy / out.size)
         counts = (stats.rejected_impulses, stats.path_changes)
-        self._values.extend((*powers, delay_ms, *counts))
+        self._values.extend((*powers, delay_ms, *counts, stats.speech_probability))
 
     @property
     def rows(self) -> NDArray[np.void]:
@@ -48,6 +50,11 @@ class Timeline:
     @property
     def erle_db(self) -> float:
         return float(ratio_db(self._mic_energy, self._out_energy))
+
+    @property
+    def speech_share(self) -> float:
+        """Of the run, in which the near end talks."""
+        return float(np.mean(self.rows["speech"] > 0.5))
 
     @property
     def mic_is_all_zeros(self) -> bool:

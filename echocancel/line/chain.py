@@ -35,6 +35,7 @@ class LineChain(SignalPath):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         self._long_echo = LongEcho(_DEEP_DB)
+        self._speech_probability = self.suppressor["talker"]["speech_probability"]
         self._moves = self._talked_periods = 0
         self._placed_lag: int | None = None
         self._watching = self._delay.wants_onsets
@@ -46,6 +47,7 @@ class LineChain(SignalPath):
             "rejected_impulses": self.filter.impulses,
             "tone": self._tone,
             "long_echo": self._long_echo.found,
+            "speech_probability": self._speech_probability.item(),
         }
 
     @property
@@ -95,6 +97,7 @@ class LineChain(SignalPath):
         if adapt and not self._bypassed:
             self._place_window()
         self._take_stock(self.filter.path_changes + self._moves)
+        self.suppressor["searching"] = not (self._heard or self._no_echo)
         self._watching = self._delay.wants_onsets and not self._heard
         self._guard.wary &= self._watching
 

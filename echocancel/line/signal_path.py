@@ -153,16 +153,15 @@ class SignalPath(Chain):
         copy(linear, error)
         self._guard.mend(mic, linear, self._no_echo)
         tone_disabler.listen(self._disabler, newest, mic, tones)
-        if self._suppress:
-            late = far.latest(count, self._offset_samples)
-            early = far.latest(count, self._early_samples)
-            signals = gate.Signals(
-                late, early, newest, line_filter.echo, error, linear, tones
-            )
-            gain = line_filter.path_gain if self._heard else 0.0
-            settled = line_filter.is_settled or not adapt
-            gate.suppress(self.suppressor, signals, gain, settled, out)
-        else:
+        late = far.latest(count, self._offset_samples)
+        early = far.latest(count, self._early_samples)
+        signals = gate.Signals(
+            late, early, newest, line_filter.echo, error, linear, tones
+        )
+        gain = line_filter.path_gain if self._heard else 0.0
+        settled = line_filter.is_settled or not adapt
+        gate.suppress(self.suppressor, signals, gain, settled, out)
+        if not self._suppress:  # it has only listened for speech
             copy(out, linear)
         for n in range(count):
             if tones[n] == tone_disabler.REVERSING:

@@ -68,7 +68,7 @@ def render(outcome: Outcome, recorder: Recorder, nmsd_db: float | None) -> bytes
 {_players(outcome, recorder)}
 <h2>Over time</h2>
 <img alt="Spectrograms of the far end, the mic and the output" src="{spectrograms}">
-<img alt="ERLE, echo delay and rejected impulses over time" src="{curves}">
+<img alt="ERLE, speech, echo delay and rejected impulses over time" src="{curves}">
 <h2>Echo path</h2>
 <img alt="The learned echo path" src="{path}">
 </html>

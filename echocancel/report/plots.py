@@ -44,10 +44,11 @@ def curves(outcome: Outcome) -> bytes:
     noise = "; removed noise counts too" * outcome.options.denoise
     titles = [
         f"ERLE while the far end plays (near-end sound lowers it{noise})",
+        "Probability that the near end talks",
         "Echo delay, with path changes in red and slips dashed",
         "Rejected impulses",
     ]
-    figure, (erle, delay, impulses) = _panels(titles, 1.5)
+    figure, (erle, speech, delay, impulses) = _panels(titles, 1.5)
     rows = outcome.timeline.rows
     starts = np.arange(0, len(rows), -(-len(rows) // _MAX_POINTS))
     duration = _set_time_axis(impulses, outcome.seconds)
@@ -66,6 +67,10 @@ def curves(outcome: Outcome) -> bytes:
     erle.plot(middles, erle_db, ".-", color=_BLUE, markersize=3, linewidth=1)
     erle.axhline(0, color=_GREY, linewidth=0.8)
     erle.set_ylabel("dB")
+
+    chances = np.add.reduceat(rows["speech"], starts) / np.diff([*starts, len(rows)])
+    speech.stairs(chances, edges, fill=True, color=_BLUE)
+    speech.set(ylim=(0, 1.05), yticks=(0, 0.5, 1))
 
     delay_ms = medians(rows["delay_ms"].astype(float))
     delay.plot(middles, delay_ms, ".", color=_BLUE, markersize=3)

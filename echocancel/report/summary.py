@@ -49,6 +49,7 @@ def summarise(
         rows["Delay"] += " (the mic leads the far end)"
     if abs(outcome.drift_ppm) >= 1:
         rows["Drift"] = f"{outcome.drift_ppm:+.0f} ppm, corrected"
+    rows["Speech"] = f"the near end talks {timeline.speech_share:.0%} of the time"
     rows["Events"] = (
         f"{_count(stats.rejected_impulses, 'impulse')} rejected, "
         f"{_count(stats.path_changes, 'path change')}"

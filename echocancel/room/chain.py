@@ -8,6 +8,7 @@ from echocancel.delay.move_search import MoveSearch
 from echocancel.numerics.arrays import Floats
 from echocancel.room.filter.subband_filter import Lesson
 from echocancel.room.signal_path import HOME_TAP, MOVE_SUSPECTED, SignalPath
+from echocancel.room.suppressor.weights import Weights
 from echocancel.stages.long_echo import LongEcho
 
 _EARLIEST_TAP, _LATEST_TAP = 2, 8  # to which the strongest echo may stray
@@ -28,8 +29,9 @@ _SEEN_DELAY_MS, _USUAL_DELAY_MS = 1000, 300
 class RoomChain(SignalPath):
     """`process` takes the far end as (frames,) or (2, frames)."""
 
-    def __init__(self, settings: Settings) -> None:
-        super().__init__(settings)
+    def __init__(self, settings: Settings, weights: Weights | None = None) -> None:
+        """The suppressor's `weights` are those that ship, unless they are given."""
+        super().__init__(settings, weights)
         self._long_echo = LongEcho(_DEEP_DB)
         self._ever_heard = False
         self._peak_tap: int | None = None
@@ -43,6 +45,7 @@ class RoomChain(SignalPath):
             "drift_ppm": self._drift.drift * 1e6,
             "rejected_impulses": self.filter.impulses,
             "long_echo": self._long_echo.found and self._heard,
+            "speech_probability": self.suppressor.network.speech_probability,
         }
 
     @property
@@ -52,7 +55,7 @@ class RoomChain(SignalPath):
     @property
     def _window_samples(self) -> float:
         """The lag of the filter's first tap."""
-        return self._drift.offset_samples - self._lookahead
+        return self._drift.offset_samples - self.bank.lookahead_samples
 
     def resume(self, past: Floats) -> None:
         self._far_end.append_past(past)
@@ -117,7 +120,7 @@ class RoomChain(SignalPath):
         if (lag_ms := self._delay.lag_ms) is None or lag_ms < 0:
             return False
         hop, offset = self.bank.hop, self._drift.offset_samples
-        tap = (lag_ms * self._settings.rate / 1000 + self._lookahead - offset) / hop
+        tap = (lag_ms * self._settings.rate / 1000 - self._window_samples) / hop
         lag_frames = tap + offset / hop
         # A short delay keeps a frame in hand if it can, for drift to use up.
         wanted = max(lag_frames - HOME_TAP, min(lag_frames - 1, 1))

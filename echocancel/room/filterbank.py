@@ -14,21 +14,28 @@ from echocancel.numerics.fft import Fourier, smooth_size
 
 OVERLAP = 4
 MAX_FRAMES = 32  # in one call
-# A frame's spectra. NOW is the far end with little or no delay. EVEN and ODD are what
-# a speaker adds to MID in harmonics. SIDE is there in stereo only.
-MIC, NOW, EVEN, ODD, MID, SIDE = range(6)
+# A subband echo starts before the true one, so the mic waits for a little more far end.
+LOOKAHEAD_MS = 3
+# A frame's spectra. AHEAD is the newest of the mic, which has not waited. NOW is the
+# far end with little or no delay. EVEN and ODD are what a speaker adds to MID in
+# harmonics. SIDE is there in stereo only.
+MIC, AHEAD, NOW, EVEN, ODD, MID, SIDE = range(7)
 # Puts nearly all of the window's energy within the band that a hop can sample. The rest
 # is aliasing, which no filter within one band can cancel.
 _KAISER_BETA = 5.8
+_AHEAD_EDGES = 3 / 8, 7 / 8, 1  # of a frame: its window's start, peak and end
 _SILENT_PART = 16  # of a frame, 1 ms: faint sound has shorter runs of zeros
 
 
 @lru_cache(maxsize=8)
-def _windows(size: int) -> tuple[Floats, Floats]:
-    """To analyse and to synthesise. A sound has the same spectrum at any rate."""
+def _windows(size: int) -> tuple[Floats, Floats, Floats]:
+    """To analyse, to synthesise, and for AHEAD. Spectra are alike at any rate."""
     window = np.kaiser(size, _KAISER_BETA)
     overlapped = (window**2).reshape(OVERLAP, -1).sum(axis=0)
-    return window / window.sum(), window * window.mean() / np.tile(overlapped, OVERLAP)
+    analysis = window / window.sum()
+    ahead = np.sin(np.interp(np.arange(size) / size, _AHEAD_EDGES, (0, np.pi / 2, 0)))
+    ahead = ahead**2 * np.linalg.norm(analysis) / np.linalg.norm(ahead**2)
+    return analysis, window * window.mean() / np.tile(overlapped, OVERLAP), ahead
 
 
 class Filterbank(State):
@@ -36,6 +43,7 @@ class Filterbank(State):
 
     hop: int
     size: int
+    lookahead_samples: int
     radians: Singles  # of each band's centre, a sample; 0 in the spare lanes
     late_samples: Floats  # the far end's delay in each frame, for the caller to fill
     silent: NDArray[np.bool_]  # the mic's frame starts or ends in digital silence
@@ -43,6 +51,7 @@ class Filterbank(State):
     _fourier: Fourier
     window: Floats
     _synthesis: Floats
+    _ahead_window: Floats
     _signals: int  # in each frame
     _frames: Singles
     _spectra: Singles
@@ -51,11 +60,12 @@ class Filterbank(State):
     def __init__(self, rate: int) -> None:
         self.hop = smooth_size(round(rate * HOP_MS / 1000))
         self.size = OVERLAP * self.hop
+        self.lookahead_samples = rate * LOOKAHEAD_MS // 1000
         self._fourier = Fourier(self.size)
         self.bands, self.width = self._fourier.bins, self._fourier.width
         self.radians = np.zeros(self.width, np.float32)
         self.radians[: self.bands] = 2 * np.pi * np.arange(self.bands) / self.size
-        self.window, self._synthesis = _windows(self.size)
+        self.window, self._synthesis, self._ahead_window = _windows(self.size)
         self._frames = np.zeros((MAX_FRAMES * (SIDE + 1), self.size), np.float32)
         self._spectra = self._fourier.new_spectra(len(self._frames))
         for buffer in (self._frames, self._spectra):
@@ -74,8 +84,10 @@ class Filterbank(State):
             back = self.size + (count - 1 - frame) * self.hop
             late = back + round(self.late_samples[frame])
             rows, window = self._frames[frame * self._signals :], self.window
-            self.silent[frame] = _is_silent(mic[len(mic) - back :], self.size)
-            _cut(mic[len(mic) - back :], window, rows[MIC])
+            waited = mic[len(mic) - back - self.lookahead_samples :]
+            self.silent[frame] = _is_silent(waited, self.size)
+            _cut(waited, window, rows[MIC])
+            _cut(mic[len(mic) - back :], self._ahead_window, rows[AHEAD])
             _cut(mid[len(mid) - back - now_late_samples :], window, rows[NOW])
             _cut_distorted(mid[len(mid) - late :], window, rows)
             if len(side):

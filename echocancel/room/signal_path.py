@@ -21,21 +21,20 @@ from echocancel.numerics.compile.memory import copy
 from echocancel.room.drift import DriftTracker
 from echocancel.room.far_end import FarEnd
 from echocancel.room.filter.adaptation import LEARN, PUT_OUT
-from echocancel.room.filter.state import ERROR, LOGGED_FRAMES, TINY_POWER
+from echocancel.room.filter.state import LOGGED_FRAMES, TINY_POWER
 from echocancel.room.filter.steady_tone import SteadyTone
 from echocancel.room.filter.subband_filter import RoomFilter
 from echocancel.room.filterbank import MAX_FRAMES, Filterbank
 from echocancel.room.late_echo import LateEcho
 from echocancel.room.offset import Offset
 from echocancel.room.suppressor.gains import Suppressor
+from echocancel.room.suppressor.weights import Weights
 from echocancel.stages.history import History
 from echocancel.stages.meter import variance
 from echocancel.stages.resample import Resampler
 
 MOVE_SUSPECTED, STEREO_BEGINS = PERIOD_ENDED + 1, PERIOD_ENDED + 2
 HOME_TAP = 4  # at which the strongest echo is put
-# A subband echo starts before the true one, so the mic waits for a little more far end.
-LOOKAHEAD_MS = 3
 _PERIOD_FRAMES = PERIOD_MS // HOP_MS
 _ENERGY_DECAY = 0.3  # a period: a pause after a word is no failure
 _SEARCH_REACH_SAMPLES = 6  # it ignores the top of the band, so a short filter will do
@@ -60,8 +59,6 @@ class SignalPath(Chain):
     _out: Floats
     _period_samples: int
     _filled: int  # samples of this period
-    _lookahead: int
-    _suppress: bool
     _denoise: bool
 
     # What the decisions ask for.
@@ -79,16 +76,15 @@ class SignalPath(Chain):
     _error_energy: float  # these two take in a little of the periods before
     _mic_energy: float
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, weights: Weights | None) -> None:
         super().__init__(settings, rate := settings.rate, _run)
         self.bank = bank = Filterbank(rate)
         self._period_samples = period = _PERIOD_FRAMES * bank.hop
-        self._lookahead = rate * LOOKAHEAD_MS // 1000
-        self.latency_samples = bank.size - 1 + self._lookahead
-        self._suppress, self._denoise = settings.suppress, settings.denoise
+        self.latency_samples = bank.size - 1 + bank.lookahead_samples
+        self._denoise = settings.denoise
         taps = HOME_TAP + math.ceil(settings.tail_ms / HOP_MS)
         self.filter = RoomFilter(bank.bands, rate / bank.size, taps)
-        self.suppressor = Suppressor(bank.width, settings)
+        self.suppressor = Suppressor(bank.width, settings, weights)
 
         span = (LOGGED_FRAMES + taps) * bank.hop + bank.size
         longest = settings.max_delay_samples
@@ -156,7 +152,7 @@ class SignalPath(Chain):
         ago, far_end = self._filled - stop * self.bank.hop, self._far_end
         for i in range(count):
             self.bank.late_samples[i] = self._drift.offset_at(stop - count + i + 1)
-        mic, mid = self._mic.until(ago + self._lookahead), far_end.mid.until(ago)
+        mic, mid = self._mic.until(ago), far_end.mid.until(ago)
         side = far_end.side.until(ago) if far_end.stereo else mid[:0]
         self.bank.analyse(mic, mid, side, count, self._unseen_samples)
 
@@ -168,12 +164,9 @@ class SignalPath(Chain):
             room_filter.take(spectra, live, PUT_OUT | LEARN * learn)
             self._late_echo.add_frame(spectra, results)
             self._moves.add_frame(room_filter.error_power, room_filter.mic_power)
-            clean = bank.clean[frame]
-            if self._suppress:
-                heard, echo_free = self._heard, self._bypassed
-                self.suppressor.process(spectra, results, live, heard, echo_free, clean)
-            else:
-                copy(clean, results[ERROR:])
+            self.suppressor.process(
+                spectra, results, live, self._heard, self._bypassed, bank.clean[frame]
+            )
         bank.synthesise(self._out[(first + 1) * bank.hop - 1 :], stop - first)
 
     def _replay(self, stop: int, count: int, learn: bool) -> None:

@@ -5,14 +5,19 @@ from typing import NamedTuple
 import numpy as np
 import soxr
 from numpy.random import Generator
+from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter1d
 
 from echocancel.evaluation.g711 import mu_law
 from echocancel.numerics.arrays import Singles
 from training import effects as fx
+from training import tones
 from training.corpus import RATE, Corpus
 from training.sources import COUNT, SECONDS, TIME_S, Sources
 
 _PACKETS = SECONDS * 50
+_SPOKEN_LEVEL = 0.15  # of a voice's usual amplitude
+_PAUSE_SAMPLES = RATE * 3 // 20  # a shorter one is a part of the speech
 
 
 class Call(NamedTuple):
@@ -21,6 +26,7 @@ class Call(NamedTuple):
     mic: Singles
     near: Singles  # talk, music and tones, as they are in the mic
     noise: Singles  # and knocks
+    speaking: NDArray[np.bool_]  # for each sample, at 16 kHz
 
 
 def simulate(corpus: Corpus, rng: Generator) -> Call:
@@ -43,8 +49,13 @@ class Scene(Sources):
         self.tidy = self.chance(0.35)
         self.hybrid = self.narrow and self.chance(0.55)  # a telephone line's
         self.headset = self.chance(0.11)
-        self.returns = self.chance(0.08)  # the far track holds the near talker too
+        self.alone = self.chance(0.17)  # the far end is silent
+        # The far track holds the near talker too.
+        self.returns = self.chance(0.08) and not self.alone
+        self.noisy = self.chance(0.85 if self.alone else 0.13)
+        self.tune = tones.melody(rng, SECONDS) if self.chance(0.08) else None
         self.far_turns = np.ones(COUNT, np.float32)
+        self.talk = np.zeros(COUNT, np.float32)  # the near end's speech, with no room
 
     def flaw(self, probability: float) -> bool:
         return self.chance(probability) and not self.tidy
@@ -78,9 +89,16 @@ class Scene(Sources):
         loudness = min(2 * far.std(), 1)  # noise alone is faint, and so is its echo
         far_gain = min(far_gain, 1.5 / (abs(far).max() + 1e-9))
         played = self.over_network(far_gain * far) if far.ndim == 1 else far
-        echo = self.echo(played, near) * loudness * (not self.headset)
+        echo = np.float32(0)
+        if not (self.alone or self.headset):
+            echo = loudness * self.echo(played, near)
         far = far_gain * (far + returned)
-        mic, near, noise = self.microphone(echo, self.near_gain() * near, self.din())
+        near_gain = 1.0 if self.alone else self.near_gain()
+        din = self.din(near_gain)
+        mic, near, noise = self.microphone(echo, near_gain * near, din)
+        spoken = fx.envelope(self.talk, 0.008) > _SPOKEN_LEVEL
+        origin = (_PAUSE_SAMPLES - 1) // 2  # so that it looks only back
+        speaking = maximum_filter1d(spoken, _PAUSE_SAMPLES, origin=origin)
         signals = far.clip(-1, 1), mic, near, noise
         if self.narrow:
             signals = tuple(soxr.resample(x.T, 2, 1).T for x in signals)
@@ -91,7 +109,7 @@ class Scene(Sources):
             mic = mu_law(mic.astype(float))
         if self.chance(0.6):
             far, mic = (np.rint(x * 32768) / 32768 for x in (far, mic))
-        return Call(RATE // (1 + self.narrow), far, mic, near, noise)
+        return Call(RATE // (1 + self.narrow), far, mic, near, noise, speaking)
 
     def over_network(self, x: Singles) -> Singles:
         if self.coded:
@@ -111,14 +129,19 @@ class Scene(Sources):
 
     def far_end(self) -> Singles:
         rng = self.rng
-        far = self.music() if self.chance(0.07) else self.speech()
+        if self.alone:
+            return self.hiss() * fx.gain(rng, -70, -40) * self.chance(0.2)
+        if self.tune:
+            far = tones.sung(rng, self.tune, TIME_S)
+        else:
+            far = self.music() if self.chance(0.06) else self.speech()
         if self.chance(0.42) or self.returns:
             self.far_turns = self.turns(3, 3 if self.returns else 1.2)
             far *= self.far_turns
         if self.chance(0.04):
-            far = far * self.turns(2, 2) + self.tones(self.moments_s(8))
+            far = far * self.turns(2, 2) + self.signals(self.moments_s(8), self.chance(0.6))
         starts_s = rng.uniform(0, 2) * self.chance(0.5)
-        far *= (starts_s <= TIME_S) * (not self.chance(0.08))
+        far *= (starts_s <= TIME_S) * (not self.chance(0.01))
         if self.chance(0.4):
             room = fx.room(rng, fx.spread(rng, 0.15, 0.6), rng.uniform(0, 18))
             far = fx.convolve(far, room)
@@ -140,23 +163,36 @@ class Scene(Sources):
         high_hz = self.rng.uniform(3300, 4000 if self.chance(0.5) else 7000)
         return fx.equaliser(self.rng, 1, 150, high_hz)
 
-    def near_end(self) -> Singles:
+    def near_talk(self) -> Singles:
         rng, kind = self.rng, self.rng.random()
         if self.returns:
             in_turn = (1 - self.far_turns) if self.chance(0.75) else self.turns(2.5, 2)
-            near = self.speech() * in_turn
-        elif self.chance(0.25 if self.narrow else 0.025):
-            near = self.tones(self.moments_s(9))
-            if self.narrow and self.chance(0.8):  # keyed into the line
-                return near
-        elif kind < 0.14:
+            return self.speech() * in_turn
+        if kind < (0.04 if self.alone else 0.14):
             return np.zeros(COUNT, np.float32)
-        elif kind < 0.38:
-            near = self.words(self.moments_s(6))
+        if kind < (0.14 if self.alone else 0.34):
+            return self.words(self.moments_s(6))
+        turns = self.turns(2.5, rng.uniform(1, 4)) if kind < 0.66 else 1
+        return self.speech() * turns * self.from_a_moment()
+
+    def from_a_moment(self) -> Singles:
+        return self.moment_s() * self.chance(0.65) <= TIME_S
+
+    def near_end(self) -> Singles:
+        rng = self.rng
+        if self.tune and self.chance(0.55):  # along with the far end
+            late_s = self.delay_s + rng.uniform(-0.15, 0.15)
+            near = tones.sung(rng, self.tune, TIME_S - late_s) * self.from_a_moment()
+        elif self.narrow and self.chance(0.22):  # keyed into the line
+            return self.signals(self.moments_s(9), True)
+        elif self.chance(0.16 if self.alone else 0.04):
+            near = self.signals(self.moments_s(9), self.chance(0.25))
+            self.talk = self.near_talk() * self.chance(0.3)
+            near = near * fx.gain(rng, -3, 10) + self.talk
+        elif self.chance(0.015):
+            near = self.music() * self.from_a_moment()
         else:
-            near = self.music() if kind < 0.4 else self.speech()
-            near *= self.turns(2.5, rng.uniform(1, 4)) if kind < 0.72 else 1
-            near *= self.moment_s() * self.chance(0.65) <= TIME_S
+            near = self.talk = self.near_talk()
         if self.chance(0.08):
             near = fx.convolve(near, self.narrow_band())
         if self.chance(0.75):
@@ -167,7 +203,7 @@ class Scene(Sources):
         """Over the echo."""
         if self.returns:
             return fx.gain(self.rng, -5, 20)
-        ranges_db = (-8, 8), (-26, -5), (0, 25)
+        ranges_db = (-8, 8), (-12 if self.tune else -26, -5), (0, 25)
         return fx.gain(self.rng, *self.rng.choice(ranges_db, p=[0.38, 0.47, 0.15]))
 
     def returned(self, near: Singles) -> Singles:
@@ -181,12 +217,13 @@ class Scene(Sources):
         heard = fx.convolve(near, fx.room(rng, self.rt60_s, rng.uniform(-5, 10)))
         return fx.gain(rng, -28, -3) * np.pad(heard, (int(late_s * RATE), 0))[:COUNT]
 
-    def din(self) -> Singles:
-        rng = self.rng
-        loudest_db = -3 if self.flaw(0.45) else -15 if self.hybrid else -25
-        noise = self.noise() * fx.gain(
-            rng, -60 if self.chance(0.6) else -35, loudest_db
-        )
+    def din(self, near_gain: float) -> Singles:
+        rng, noise = self.rng, self.noise(self.noisy)
+        if self.noisy:
+            noise *= near_gain * fx.gain(rng, -25 if self.chance(0.4) else -14, 0)
+        else:
+            loudest_db = -8 if self.flaw(0.4) else -15 if self.hybrid else -25
+            noise *= fx.gain(rng, -65 if self.chance(0.6) else -40, loudest_db)
         if self.chance(0.14):
             room = fx.room(rng, self.rt60_s, rng.uniform(-3, 18))
             knocks = self.knocks(rng.integers(1, 12), -5, 15)
@@ -196,8 +233,8 @@ class Scene(Sources):
     def path(self, direct_db: float) -> Singles:
         if self.hybrid:
             return fx.equaliser(self.rng, 3, 250)
-        if self.corpus.rooms and self.chance(0.4):
-            return fx.unit(self.pick(self.corpus.rooms)) / 70
+        if self.tidy and self.chance(0.1):  # a cable, or a loop in software
+            return np.ones(1, np.float32)
         return fx.room(self.rng, self.rt60_s, direct_db)
 
     def echo(self, far: Singles, near: Singles) -> Singles:
@@ -307,6 +344,7 @@ class Scene(Sources):
         if self.chance(0.1):
             muted = self.stretch()
             gain *= ~muted
+            self.talk = self.talk * ~muted
             hiss = noise * muted * loudness * fx.gain(rng, -30, 0) * self.chance(0.7)
         else:
             hiss = np.float32(0)

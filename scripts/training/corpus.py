@@ -1,8 +1,9 @@
 """The audio that calls are made of, from Debian's packages and folders, at 16 kHz."""
 
+import hashlib
 import re
 import subprocess
-import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,15 +16,19 @@ from echocancel.evaluation import samples
 from echocancel.numerics.arrays import Singles
 
 RATE = 16_000
-PACKAGES = (
-    *("asterisk-core-sounds-it-g722", "asterisk-core-sounds-ru-g722", "festvox-ru"),
-    *("flite", "sonic-pi-samples", "pocketsphinx-testdata", "ffmpeg"),
-)
-_MOST_S = 900  # of one voice
+_VOICE_PACKAGES = {
+    "asterisk-core-sounds-it-g722": ".g722",
+    "asterisk-core-sounds-ru-g722": ".g722",
+    "festvox-ru": ".wav",
+}
+_SOUND_PACKAGE = "sonic-pi-samples"
+PACKAGES = *_VOICE_PACKAGES, _SOUND_PACKAGE, "ffmpeg"
+_MOST_S = 1800  # of one source
 # The last is the project's own near-end sample, which its tests and benchmarks use.
 _NOT_FOR_TRAINING = re.compile("beep|tone|monkeys|silence|demo-congrats")
-_TEXT = Path("/usr/share/common-licenses/CC0-1.0")  # any English will do
-_MUSIC = ("loop", "guit", "ambi", "bass")
+# By a file's name. Neither is noise: whoever is there wants the far end to hear them.
+_MUSIC = re.compile("^(loop|guit|ambi|bass)_")
+_ALARMS = re.compile("alarm|siren|horn|crying|beep|blip|phone")
 _SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".mp3")
 
 
@@ -31,65 +36,67 @@ class Corpus(NamedTuple):
     voices: list[Singles]
     music: list[Singles]
     sounds: list[Singles]  # knocks, drums and other short ones
-    rooms: list[Singles]  # measured; most calls make up their own
-    noises: list[Singles]  # recorded; the same goes for these
+    alarms: list[Singles]
+    noises: list[Singles]  # recorded; many calls make up their own
 
 
-def packaged(cache: Path) -> tuple[Corpus, Corpus]:
-    """The training and the validation corpus, which share no voice and no room."""
-    makers = {
-        "it": lambda: _prompts("it"),
-        "ru": lambda: _prompts("ru"),
-        "nsh": lambda: _joined(_files("festvox-ru", ".wav")),
-        "sphinx": lambda: _joined(_files("pocketsphinx-testdata", ".wav")),
-    } | {v: lambda v=v: _synthesised(v) for v in ("kal16", "awb", "slt", "rms")}
-    cache.mkdir(parents=True, exist_ok=True)
-    for name, make in makers.items():
-        if not (path := cache / f"{name}.npy").exists():
-            np.save(cache / "partial.npy", make())
-            (cache / "partial.npy").replace(path)
-    voice = {name: np.load(cache / f"{name}.npy") for name in makers}
-    clips = {path: _read(path) for path in _files("sonic-pi-samples", ".flac")}
-    music = [clip for path, clip in clips.items() if path.name.startswith(_MUSIC)]
-    sounds = [c for path, c in clips.items() if not path.name.startswith(_MUSIC)]
-    voices = [voice[name] for name in ("it", "ru", "nsh", "kal16", "awb", "slt")]
-    rooms = [samples.room_response(RATE).astype(np.float32)]
-    (music, other_music), (sounds, other_sounds) = split(music), split(sounds)
-    return (
-        Corpus(voices, music, sounds, [], []),
-        Corpus([voice["sphinx"], voice["rms"]], other_music, other_sounds, rooms, []),
-    )
+class Source(NamedTuple):
+    """One voice or sound."""
+
+    name: str
+    kind: str  # a field of Corpus
+    paths: list[Path]
+
+    @property
+    def checksum(self) -> str:
+        """SHA-256 of its files, one after the other."""
+        return hashlib.sha256(b"".join(map(Path.read_bytes, self.paths))).hexdigest()
 
 
-def bundled() -> Corpus:
-    """The project's own samples: enough to try the pipeline, too few to train on."""
-    far, near = (
-        speech(RATE).astype(np.float32)
-        for speech in (samples.far_speech, samples.near_speech)
-    )
-    knocks = [knock.astype(np.float32) for knock in samples.knocks(RATE)]
-    return Corpus([far, near], [far], knocks, [], [])
+def packaged() -> Iterator[Source]:
+    for package, suffix in _VOICE_PACKAGES.items():
+        paths = _files(package, suffix)
+        spoken = [path for path in paths if not _NOT_FOR_TRAINING.search(str(path))]
+        yield Source(package, "voices", spoken)
+    for path in _files(_SOUND_PACKAGE, ".flac"):
+        kind = "music" if _MUSIC.search(path.name) else _kind(path, "sounds")
+        yield Source(f"{_SOUND_PACKAGE}/{path.name}", kind, [path])
 
 
-def split(clips: list[Singles]) -> tuple[list[Singles], list[Singles]]:
-    """Seven in eight for training, and the rest for validation."""
-    return [clip for index, clip in enumerate(clips) if index % 8 < 7], clips[7::8]
-
-
-def own_sources(folder: Path) -> list[Singles]:
+def in_folder(folder: Path, kind: str) -> list[Source]:
     """Each file in `folder` is one voice or noise, and so is each folder below it."""
-    sources: dict[Path, list[Path]] = {}
+    homes: dict[Path, list[Path]] = {}
     for path in sorted(folder.rglob("*")):
         if path.suffix.lower() in _SUFFIXES:
             home = path if path.parent == folder else path.parent
-            sources.setdefault(home, []).append(path)
-    if not sources:
+            homes.setdefault(home, []).append(path)
+    if not homes:
         raise EchoCancelError(f"{folder} holds no {', '.join(_SUFFIXES)} files")
-    clips = [_joined(paths) for paths in sources.values()]
-    for home, clip in zip(sources, clips, strict=True):
-        if not clip.any():
-            raise EchoCancelError(f"the audio in {home} is silent")
-    return clips
+    return [
+        Source(home.relative_to(folder.parent).as_posix(), _kind(home, kind), paths)
+        for home, paths in homes.items()
+    ]
+
+
+def load(sources: list[Source]) -> tuple[Corpus, Corpus]:
+    """Seven in eight of each kind for training, and the rest for validation.
+
+    The project's own samples stand in for a kind that either side lacks. They are
+    enough to try the pipeline, and too few to train on.
+    """
+    far, near = samples.far_speech(RATE), samples.near_speech(RATE)
+    spares = Corpus([far, near], [far], samples.knocks(RATE), [], [])
+    known, held_out = [], []
+    for kind, spare in spares._asdict().items():
+        clips = [_joined(source) for source in sources if source.kind == kind]
+        spare = [clip.astype(np.float32) for clip in spare]
+        known.append([clip for i, clip in enumerate(clips) if i % 8 < 7] or spare)
+        held_out.append(clips[7::8] or spare)
+    return Corpus(*known), Corpus(*held_out)
+
+
+def _kind(path: Path, usual: str) -> str:
+    return "alarms" if usual != "voices" and _ALARMS.search(path.name) else usual
 
 
 def _files(package: str, suffix: str) -> list[Path]:
@@ -117,27 +124,17 @@ def _read(path: Path) -> Singles:
     return soxr.resample(np.nan_to_num(sound[:, 0]), rate, RATE)
 
 
-def _joined(paths: list[Path]) -> Singles:
+def _joined(source: Source) -> Singles:
+    if source.paths[0].suffix == ".g722":
+        coded = b"".join(map(Path.read_bytes, source.paths))
+        pcm = _run("ffmpeg", "-f", "g722", "-i", "-", "-f", "f32le", "-", given=coded)
+        return np.frombuffer(pcm, np.float32)
     clips, samples_left = [], _MOST_S * RATE
-    for path in paths:
+    for path in source.paths:
         clip = _read(path)
         clips.append(clip / (clip.std() + 1e-9) if len(clip) else clip)
         if (samples_left := samples_left - len(clip)) <= 0:
             break
-    return np.concatenate(clips)
-
-
-def _prompts(language: str) -> Singles:
-    paths = _files(f"asterisk-core-sounds-{language}-g722", ".g722")
-    coded = b"".join(
-        p.read_bytes() for p in paths if not _NOT_FOR_TRAINING.search(str(p))
-    )
-    pcm = _run("ffmpeg", "-f", "g722", "-i", "-", "-f", "f32le", "-", given=coded)
-    return np.frombuffer(pcm, np.float32)
-
-
-def _synthesised(voice: str) -> Singles:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "speech.wav"
-        _run("flite", "-voice", voice, "-t", _TEXT.read_text()[:3000], "-o", str(path))
-        return _read(path)
+    if not (joined := np.concatenate(clips)).any():
+        raise EchoCancelError(f"the audio in {source.name} is silent")
+    return joined

@@ -1,7 +1,7 @@
 """Trains on a second of each call at a time, and validates as it goes."""
 
-import ctypes
-import platform
+from collections.abc import Iterator
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,23 +11,32 @@ import numpy as np
 import optax
 from jax import Array
 
-from echocancel.room.suppressor.network import UNITS
-from training import loss, model
+from echocancel.room.suppressor.network import MOST_HARSHNESS
+from training import cores, loss, model
 from training.examples import Example
 
-_BATCH_CALLS = 32
+_PARTS, _PART_CALLS = 2, 12  # of a batch: each part has its own process
 _CHUNK_STEPS = 125
-_LEARNING_RATE = 4e-3
+_DENOISE_SHARE = 0.3  # of the calls with an echo
+_LEARNING_RATE = 3e-3
 _WEIGHT_DECAY = 0.05
-_EARLY_SHARE = 0.65  # of the run
-_UPDATES_A_CHECK = 1000
+_WARM_UPDATES = 100
+_EARLY_SHARE = 0.6  # of the run; the learning rate falls through the rest
+_UPDATES_A_CHECK = 500
+
+
+class _Batch(NamedTuple):
+    chunks: Example  # [step, call, ...]
+    harshness: Array
+    denoise: Array
+    goes_on: Array  # from the chunk before
 
 
 class _Progress(NamedTuple):
     updates: Any
     parameters: model.Parameters
     optimiser: optax.OptState
-    states: Array  # of the GRUs, which carry on from one second of a call to the next
+    memories: list[model.Memories]  # carry on from one second of a call to the next
 
 
 def fit(
@@ -38,114 +47,138 @@ def fit(
     checkpoint: Path,
 ) -> model.Weights:
     """Goes on from `checkpoint` if it exists."""
-    _keep_freed_memory()
-    rate = optax.warmup_cosine_decay_schedule(
-        0, _LEARNING_RATE, updates // 50, updates, _LEARNING_RATE / 100
-    )
+    early_updates = round(_EARLY_SHARE * updates)
+    knots = 0, min(_WARM_UPDATES, early_updates), early_updates, updates
     # Muon whitens each matrix's update, and gets as far as Adam in fewer of them.
     optimiser = optax.chain(
         optax.clip_by_global_norm(0.2),
-        optax.contrib.muon(rate, weight_decay=_WEIGHT_DECAY, consistent_rms=0.2),
+        optax.contrib.muon(1.0, weight_decay=_WEIGHT_DECAY, consistent_rms=0.2),
     )
-    # Each row gives echo another weight, so that the network learns `strength`.
-    harshness = jnp.linspace(-1, 1, _BATCH_CALLS)
 
     @jax.jit
-    def update(
-        parameters: Any, memory: Any, states: Array, batch: Example, term_weights: Array
-    ) -> tuple:
-        def total(each: model.Parameters) -> tuple[Array, Array]:
-            costs, later = _costs(model.packed(each), batch, states, harshness)
-            return costs @ term_weights, later
-
-        (cost, states), slopes = jax.value_and_grad(total, has_aux=True)(parameters)
-        changes, memory = optimiser.update(slopes, memory, parameters)
-        return optax.apply_updates(parameters, changes), memory, states, cost
+    def learn(parameters: Any, state: Any, parts: list, rate: float) -> tuple:
+        slopes = jax.tree.map(lambda *each: sum(each) / len(each), *parts)
+        changes, state = optimiser.update(slopes, state, parameters)
+        return jax.tree.map(lambda p, c: p + rate * c, parameters, changes), state
 
     parameters = model.new_parameters(seed)
-    states = jnp.zeros((2, _BATCH_CALLS, UNITS))
-    now = _Progress(0, parameters, optimiser.init(parameters), states)
+    memories = [model.new_memories(_PART_CALLS)] * _PARTS
+    now, losses = _Progress(0, parameters, optimiser.init(parameters), memories), []
     if checkpoint.exists():
         with np.load(checkpoint) as file:
-            now = jax.tree.unflatten(jax.tree.structure(now), list(file.values()))
-    while (done := int(now.updates)) < updates:
-        stop = min(done + _UPDATES_A_CHECK, updates)
-        parameters, memory, states, losses = (
-            now.parameters,
-            now.optimiser,
-            now.states,
-            [],
-        )
-        early = done < _EARLY_SHARE * updates
-        term_weights = jnp.array(loss.EARLY_WEIGHTS if early else loss.WEIGHTS)
-        for index in range(done, stop):
-            batch, goes_on = _batch(training, index, seed)
-            parameters, memory, states, cost = update(
-                parameters, memory, states * goes_on[:, None], batch, term_weights
-            )
-            losses.append(float(cost))
-        costs = _validate(model.packed(parameters), validation)
-        now = _Progress(stop, parameters, memory, states)
-        np.savez(
-            partial := checkpoint.with_suffix(".partial.npz"), *jax.tree.leaves(now)
-        )
-        partial.replace(checkpoint)
-        parts = ", ".join(map("{} {:.5f}".format, loss.Costs._fields, costs))
-        print(
-            f"{stop} of {updates}: loss {np.mean(losses):.5f}, "
-            f"validation {costs.sum():.5f} ({parts})",
-            flush=True,
-        )
+            done, *arrays = file.values()
+        now = jax.tree.unflatten(jax.tree.structure(now), [int(done), *arrays])
+    with cores.workers(_PARTS) as workers:
+        batches = _batches(training, now.updates, seed)
+        while now.updates < updates:
+            weights = loss.EARLY_WEIGHTS if now.updates < early_updates else loss.WEIGHTS
+            parameters = jax.device_get(now.parameters)
+            jobs = [
+                worker.submit(_study, parameters, batch, memory, np.array(weights))
+                for worker, batch, memory in zip(
+                    workers, batches, now.memories, strict=True
+                )
+            ]
+            batches = _batches(training, now.updates + 1, seed)
+            parts = (job.result() for job in jobs)
+            slopes, costs, memories = map(list, zip(*parts, strict=True))
+            rate = _LEARNING_RATE * np.interp(now.updates, knots, (0, 1, 1, 0))
+            learned = learn(now.parameters, now.optimiser, slopes, rate)
+            now = _Progress(now.updates + 1, *learned, memories)
+            losses.append(np.mean(costs))
+            if now.updates % _UPDATES_A_CHECK == 0 or now.updates == updates:
+                _take_stock(now, updates, np.mean(losses), validation, checkpoint)
+                losses.clear()
     return model.packed(now.parameters)
 
 
-def _keep_freed_memory() -> None:
-    """Or each update spends as long on faulting its pages in as on arithmetic."""
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_max, arena_max = -1, -4, -8
-        for option, value in ((trim_threshold, 2**30), (mmap_max, 0), (arena_max, 1)):
-            ctypes.CDLL(None).mallopt(option, value)
+def _take_stock(
+    now: _Progress, updates: int, cost: float, validation: list[Example], path: Path
+) -> None:
+    np.savez(unfinished := path.with_suffix(".partial.npz"), *jax.tree.leaves(now))
+    unfinished.replace(path)
+    costs = np.mean(list(_validate(now.parameters, validation)), axis=0) * loss.WEIGHTS
+    parts = ", ".join(map("{} {:.5f}".format, loss.Costs._fields, costs))
+    print(
+        f"{now.updates} of {updates}: loss {cost:.5f}, "
+        f"validation {costs.sum():.5f} ({parts})",
+        flush=True,
+    )
 
 
-def _batch(
-    examples: list[Example], update: int, seed: int
-) -> tuple[Example, np.ndarray]:
-    """Each row plays random calls through. Also says which rows are in mid-call."""
-    turns, chunks = np.divmod(update + np.arange(_BATCH_CALLS), _chunks(examples))
-    picks = [
-        examples[np.random.default_rng((seed, row, turn)).integers(len(examples))]
-        for row, turn in enumerate(turns)
-    ]
-    return _stack(picks, chunks), chunks > 0
+@lru_cache(maxsize=4 * _PARTS * _PART_CALLS)
+def _chances(*seed: int) -> np.ndarray:
+    return np.random.default_rng(seed).random(3)
+
+
+def _batches(examples: list[Example], update: int, seed: int) -> list[_Batch]:
+    return [_batch(examples, update, (seed, part)) for part in range(_PARTS)]
+
+
+def _batch(examples: list[Example], update: int, seed: tuple[int, int]) -> _Batch:
+    """Each row plays random calls through, each with its own `strength` and `denoise`.
+
+    Half of the strengths are near the default.
+    """
+    rows = seed[1] * _PART_CALLS + np.arange(_PART_CALLS)
+    turns, chunks = np.divmod(update + rows, _chunks(examples))
+    calls, strengths, modes = np.transpose(
+        [_chances(*seed, row, turn) for row, turn in enumerate(turns)]
+    )
+    picks = [examples[int(call * len(examples))] for call in calls]
+    return _stack(picks, chunks, MOST_HARSHNESS * (2 * strengths - 1) ** 3, modes)
 
 
 def _chunks(examples: list[Example]) -> int:
-    return len(examples[0].features) // _CHUNK_STEPS
+    return len(examples[0].depth) // _CHUNK_STEPS
 
 
-def _stack(examples: list[Example], chunks: np.ndarray) -> Example:
-    """[step, call, ...] of one chunk from each."""
+def _stack(
+    examples: list[Example], chunks: np.ndarray, harshness: Any, modes: np.ndarray
+) -> _Batch:
+    """One chunk from each. A call with little echo has only `denoise` to teach."""
     parts = [
         [array[chunk * _CHUNK_STEPS :][:_CHUNK_STEPS] for array in example]
         for example, chunk in zip(examples, chunks, strict=True)
     ]
-    return Example(*(np.stack(arrays, axis=1) for arrays in zip(*parts, strict=True)))
+    stacked = Example(*(np.stack(arrays, 1) for arrays in zip(*parts, strict=True)))
+    denoise = (modes < _DENOISE_SHARE) | [not each.depth.any() for each in examples]
+    return _Batch(stacked, *np.array([harshness, denoise, chunks > 0], np.float32))
 
 
 @jax.jit
 def _costs(
-    weights: model.Weights, batch: Example, states: Array, harshness: Array
-) -> tuple[Array, Array]:
-    *gains, states = model.forward(weights, batch.features, states, harshness)
-    costs = loss.costs(*gains, batch, harshness)
-    return jnp.stack(costs), states
+    parameters: model.Parameters, batch: _Batch, memories: model.Memories
+) -> tuple[Array, model.Memories]:
+    memories = tuple(memory * batch.goes_on[:, None] for memory in memories)
+    weights, features = model.packed(parameters), batch.chunks.features
+    outputs, memories = model.forward(weights, features, memories, batch.harshness)
+    costs = loss.costs(outputs, batch.chunks, batch.harshness, batch.denoise)
+    return jnp.stack(costs), memories
 
 
-def _validate(weights: model.Weights, examples: list[Example]) -> np.ndarray:
-    calls, costs = len(examples), []
-    states = jnp.zeros((2, calls, UNITS))
+@jax.jit
+def _slopes(
+    parameters: model.Parameters, batch: _Batch, memories: Any, term_weights: Array
+) -> tuple[model.Parameters, Array, model.Memories]:
+    def total(each: model.Parameters) -> tuple[Array, model.Memories]:
+        costs, later = _costs(each, batch, memories)
+        return costs @ term_weights, later
+
+    (cost, later), slopes = jax.value_and_grad(total, has_aux=True)(parameters)
+    return slopes, cost, later
+
+
+def _study(*args: Any) -> tuple:
+    """`_slopes`, for another process."""
+    return jax.device_get(_slopes(*args))
+
+
+def _validate(parameters: model.Parameters, examples: list[Example]) -> Iterator[Array]:
+    """The costs of each second, at the default strength."""
+    calls, memories = len(examples), model.new_memories(len(examples))
     for chunk in range(_chunks(examples)):
-        batch = _stack(examples, np.full(calls, chunk))
-        each, states = _costs(weights, batch, states, jnp.zeros(calls))
-        costs.append(each)
-    return np.mean(costs, axis=0) * loss.WEIGHTS
+        modes = np.linspace(0, 1, calls)
+        batch = _stack(examples, np.full(calls, chunk), np.zeros(calls), modes)
+        costs, memories = _costs(parameters, batch, memories)
+        yield np.asarray(costs)

@@ -1,4 +1,7 @@
-"""What a network's gains cost. Arrays are [step, call, band]."""
+"""What the suppressor's output costs. Arrays are [step, call, band].
+
+`costs` takes the gains through the steps of echocancel/room/suppressor/gains.py.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +11,10 @@ import numpy as np
 from jax import Array
 
 from echocancel.room.suppressor.bands import EDGES
-from training.examples import Example
+from echocancel.room.suppressor.comfort import COMFORT_SHARE
+from echocancel.room.suppressor.network import LEAST_NOISE_ROOT
+from training.examples import LEAST_LOG_POWER, LOG_POWER_STEP, POWERS, Example
+from training.model import Outputs
 
 _NOISE_YIELDS = 10.0  # noise is kept only where the echo is this far under it
 _LOUDNESS_POWER = 0.2
@@ -18,8 +24,10 @@ _TAKING_WEIGHT = 2.0  # of a gain that is too low on the talker, over one too hi
 _MASKED_BY_TALK, _MASKED_BY_NOISE, _FAINTEST_ECHO = 0.1, 0.5, 3e-5
 _ALONE_RATIO = 100.0  # by which an echo that is alone exceeds the near end
 _LOUDEST = 2.0  # times the call's or the talker's power: more makes gradients erratic
-_COMFORT_SHARE = 0.5  # roughly what the product puts back of the noise
 _BRIEFEST_STEPS = 10  # of talk: less counts as a part of a word
+_MEAN_STEPS = 6  # over which `comfort` averages the error
+_NOISE_OVER_LOG_MEAN = 1.4  # a mean of logarithms ignores knocks, and reads low
+_FALSE_ALARM_WEIGHT = 4.0  # an agent that stops for a noise is worse than a late one
 
 # As STOI has them: thirds of an octave, frames of 24 ms, segments of 384 ms.
 _THIRDS = np.searchsorted(
@@ -34,81 +42,84 @@ _CLIP_RATIO = 6.6  # an envelope that is further over the talker's is no worse
 class Costs(NamedTuple):
     distance: Any  # from the ideal gains
     dropped: Any  # loud talk that is turned down
-    lost_word: (
-        Any  # the same, as a share of that second's talk: a digit is a whole word
-    )
+    lost_word: Any  # the same, as a share of that second's talk, as for a digit
     blurred: Any  # the talker's envelopes, which carry the words
     leak: Any  # echo that nothing masks
     blurt: Any  # loud echo with no talker beside it: rare, and it spoils a call
     shallow: Any  # what is left of such echo in each second, on a scale of decibels
-    noise_distance: Any  # these four are for `denoise`
-    noise_dropped: Any
-    noise_blurred: Any
-    noise_leak: Any
+    din: Any  # noise that `denoise` leaves, and the talker does not mask
+    misheard: Any  # whether the near end speaks
 
 
 # First it learns to tell the talker from the echo. Then rare mistakes cost more.
-EARLY_WEIGHTS = Costs(1, 0.3, 0, 0.08, 0.004, 1.5, 0, 0.3, 0, 0.03, 0.0002)
-WEIGHTS = Costs(1, 0.2, 0.15, 0.2, 0.003, 1.5, 0.008, 0.3, 0.25, 0.06, 0.0003)
+EARLY_WEIGHTS = Costs(1, 0.3, 0.1, 0.25, 0.004, 1.5, 0.003, 0.0005, 0.02)
+WEIGHTS = Costs(1, 0.2, 0.15, 0.3, 0.003, 1.5, 0.008, 0.0005, 0.02)
 
 
-def costs(
-    rooted: Array, rooted_noise: Array, batch: Example, harshness: Array
-) -> Costs:
-    """Of the gains' square roots. Each unit of `harshness` triples the cost of echo."""
-    echo_weight, denoised = 3.0**harshness, jax.lax.stop_gradient(rooted) * rooted_noise
-    logs = batch.log_powers.astype(jnp.float32)
-    log_talk = batch.log_talk_power.astype(jnp.float32)[..., None]
-    error, near, noise, echo = (jnp.exp(logs[:, :, i]) for i in range(4))
+def costs(outputs: Outputs, batch: Example, harshness: Array, denoise: Array) -> Costs:
+    """Each call has its own `harshness`, and its own `denoise` of 0 or 1."""
+    logs = LEAST_LOG_POWER + LOG_POWER_STEP * batch.power_codes.astype(jnp.float32)
+    logs = dict(zip(POWERS, jnp.moveaxis(logs, 2, 0), strict=True))
+    error, near, noise, echo = map(jnp.exp, logs.values())
+    # Each unit of harshness triples the cost of echo. No call outweighs the others.
+    talk_weight = 2 / (1 + 3.0**harshness)
+    echo_weight = 2 - talk_weight
+
+    denoised = denoise[:, None]
+    rooted = 1 + batch.depth[..., None] * (outputs.rooted_echo - 1)
+    rooted *= 1 + denoised * (outputs.rooted_noise - 1)
+    background = _NOISE_OVER_LOG_MEAN * jnp.exp(logs["noise"].mean(axis=0))
+    passed, comfort = _blend(rooted**4, error, (1 - denoised) * background)
+
     # A quiet talker counts as much as a loud one, where there is a talker.
-    talk = jnp.exp(jnp.maximum(log_talk, -12))
-    spoken = jnp.minimum(near, error) / talk
-    loudness = jnp.exp(_LOUDNESS_POWER * logs[:, :, 0])
-    taking = loudness + (_TAKING_WEIGHT - 1) * spoken**_LOUDNESS_POWER
-
-    def distance(gains: Array, ideal: Array, leaving: Array) -> Array:
-        miss = (gains - ideal) ** 2
-        weight = jnp.where(gains < ideal, taking, leaving)
-        return (weight * (miss + _BLUNDER_WEIGHT * miss**2)).mean()
-
-    def ideal(wanted: Array) -> Array:
-        return jnp.sqrt(jnp.sqrt(jnp.minimum(wanted / error, 1)))
-
-    def heard(left: Array, masker: Array) -> Array:
-        return jnp.log1p(left / (masker.sum(axis=2) + _FAINTEST_ECHO)) ** 2
-
-    talker = ideal(near)
-    dropped, denoised_dropped = (
-        (spoken * talker**2 * jax.nn.relu(talker**2 - gains**2) ** 2).sum(axis=2)
-        for gains in (rooted, denoised)
+    log_talk = jnp.maximum(batch.log_talk_power, -12)[..., None]
+    log_spoken = jnp.minimum(logs["near"], logs["error"]) - log_talk
+    spoken = jnp.exp(log_spoken)
+    loudness = jnp.exp(_LOUDNESS_POWER * logs["error"])
+    taking = loudness + (_TAKING_WEIGHT - 1) * jnp.exp(_LOUDNESS_POWER * log_spoken)
+    noise_share = 1 + denoised * (LEAST_NOISE_ROOT**4 - 1)
+    wanted = near + noise_share * noise * noise / (noise + _NOISE_YIELDS * echo)
+    miss = rooted - jnp.sqrt(jnp.sqrt(jnp.minimum(wanted / error, 1)))
+    weight = jnp.where(
+        miss < 0,
+        taking * jnp.sqrt(talk_weight)[:, None],
+        loudness * jnp.sqrt(echo_weight)[:, None],
     )
-    passed, denoised_passed = rooted**4, denoised**4
-    left = (passed * echo).sum(axis=2)
-    alone = echo.sum(axis=2) / (echo + _ALONE_RATIO * (near + noise)).sum(axis=2)
-    talked = jax.lax.cummax(near.sum(axis=2))  # a pause between words is talk too
-    untalked = echo.sum(axis=2) / (echo.sum(axis=2) + _ALONE_RATIO * talked)
-    background = _MASKED_BY_NOISE * noise.sum(axis=2).mean(axis=0) + _FAINTEST_ECHO
-    comfort = _COMFORT_SHARE * (1 - passed) * jnp.minimum(noise, error)
-    kept_noise = noise * noise / (noise + _NOISE_YIELDS * echo)
+    talker = jnp.sqrt(jnp.minimum(near / error, 1))
+    dropped = (spoken * talker * jax.nn.relu(talker - rooted**2) ** 2).sum(axis=2)
+    word = spoken.sum(axis=(0, 2)) + _BRIEFEST_STEPS
+
+    left, din = (passed * echo).sum(axis=2), (passed * noise).sum(axis=2)
+    nears, noises, echoes = (x.sum(axis=2) for x in (near, noise, echo))
+    alone = echoes / (echoes + _ALONE_RATIO * (nears + noises))
+    talked = jax.lax.cummax(nears)  # a pause between words is talk too
+    untalked = echoes / (echoes + _ALONE_RATIO * talked)
+    hiding = _MASKED_BY_NOISE * noise_share[:, 0] * noises + _FAINTEST_ECHO
+    masker = _MASKED_BY_TALK * nears
+    shallow = jnp.log1p((untalked * left).mean(axis=0) / hiding.mean(axis=0))
+    blurred = _blur(passed * error + comfort, near, jnp.exp(log_talk))
+    logit = outputs.speech_logit
+    missed, false = jax.nn.softplus(-logit), jax.nn.softplus(logit)
     return Costs(
-        distance(
-            rooted, ideal(near + kept_noise), loudness * jnp.sqrt(echo_weight)[:, None]
-        ),
-        _limited(dropped).mean(),
-        (dropped.sum(axis=0) / (spoken.sum(axis=(0, 2)) + _BRIEFEST_STEPS)).mean(),
-        _blur(passed * error + comfort, near, talk),
-        (
-            echo_weight * heard(left, _MASKED_BY_TALK * near + _MASKED_BY_NOISE * noise)
-        ).mean(),
+        (weight * (miss**2 + _BLUNDER_WEIGHT * miss**4)).mean(),
+        (talk_weight * _limited(dropped)).mean(),
+        (talk_weight * dropped.sum(axis=0) / word).mean(),
+        (talk_weight * blurred).mean(),
+        (echo_weight * jnp.log1p(left / (masker + hiding)) ** 2).mean(),
         (echo_weight * alone * _limited(left)).mean(),
-        (echo_weight * jnp.log1p((untalked * left).mean(axis=0) / background)).mean(),
-        distance(denoised, talker, loudness),
-        _limited(denoised_dropped).mean(),
-        _blur(denoised_passed * error, near, talk),
-        heard(
-            (denoised_passed * (noise + echo)).sum(axis=2), _MASKED_BY_TALK * near
-        ).mean(),
+        (echo_weight * shallow).mean(),
+        (denoise * jnp.log1p(din / (masker + 4 * hiding)) ** 2).mean(),
+        jnp.where(batch.speaking, missed, _FALSE_ALARM_WEIGHT * false).mean(),
     )
+
+
+def _blend(passed: Array, error: Array, background: Array) -> tuple[Array, Array]:
+    """As `Comfort.apply`, in powers: the share of the error, and the comfort noise."""
+    past = jnp.concatenate((error[: _MEAN_STEPS - 1], error))
+    mean = sum(past[i : i + len(error)] for i in range(_MEAN_STEPS)) / _MEAN_STEPS
+    wanted = passed + COMFORT_SHARE * (1 - passed)
+    passed = jnp.maximum(passed, wanted * jnp.minimum(background / mean, 1) ** 2)
+    return passed, background * (wanted - passed)
 
 
 def _limited(power: Array) -> Array:
@@ -116,13 +127,13 @@ def _limited(power: Array) -> Array:
 
 
 def _blur(out: Array, near: Array, talk: Array) -> Array:
-    """One less the correlation of the two envelopes, while the talker speaks."""
+    """For each call: one less the correlation of the envelopes, during talk."""
 
     def segments(powers: Array) -> Array:
         """[segment, frame, call, third]"""
         thirds = powers[: len(powers) // _FRAME_STEPS * _FRAME_STEPS] @ _TO_THIRDS
         frames = thirds.reshape(-1, _FRAME_STEPS, *thirds.shape[1:]).mean(1) / talk[0]
-        starts = range(0, len(frames) - _SEGMENT_FRAMES + 1, _SEGMENT_FRAMES * 3 // 4)
+        starts = range(0, len(frames) - _SEGMENT_FRAMES + 1, _SEGMENT_FRAMES // 2)
         return jnp.stack([frames[at : at + _SEGMENT_FRAMES] for at in starts])
 
     x, y = segments(near), segments(out)
@@ -136,4 +147,4 @@ def _blur(out: Array, near: Array, talk: Array) -> Array:
     x, y = jnp.sqrt(x + 1e-7), jnp.sqrt(y + 1e-7)
     x, y = x - mean(x), y - mean(y)
     correlation = mean(x * y) / jnp.sqrt((mean(x * x) + 1e-6) * (mean(y * y) + 1e-6))
-    return ((count / _SEGMENT_FRAMES) ** 2 * (1 - correlation)).mean()
+    return ((count / _SEGMENT_FRAMES) ** 2 * (1 - correlation)).mean(axis=(0, 1, 3))

@@ -1,17 +1,19 @@
 """What sounds in a call: talk, music, tones and noise, each of about unit power."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import soxr
 from numpy.random import Generator
 
 from echocancel.numerics.arrays import Singles
 from training import effects as fx
+from training import tones
 from training.corpus import RATE, Corpus
 
 SECONDS = 12
 COUNT = SECONDS * RATE
 TIME_S = np.arange(COUNT, dtype=np.float32) / RATE
-_ROWS_HZ, _COLUMNS_HZ = (697, 770, 852, 941), (1209, 1336, 1477, 1633)
 
 
 class Sources:
@@ -24,23 +26,26 @@ class Sources:
     def pick(self, clips: list[Singles]) -> Singles:
         return clips[self.rng.integers(len(clips))]
 
-    def voice(self) -> Singles:
-        """One with more audio is drawn more often, but not in proportion."""
-        weights = np.sqrt([len(voice) for voice in self.corpus.voices])
-        return self.corpus.voices[
-            self.rng.choice(len(weights), p=weights / sum(weights))
-        ]
+    def draw(self, clips: list[Singles]) -> Singles:
+        """A longer one is drawn more often, but not in proportion."""
+        weights = np.array([len(clip) for clip in clips]) ** 0.75
+        return clips[self.rng.choice(len(weights), p=weights / weights.sum())]
+
+    def part(self, clip: Singles, count: int) -> Singles:
+        """From anywhere in `clip`, which repeats."""
+        at = self.rng.integers(len(clip))
+        return np.concatenate((clip[at:][:count], np.resize(clip[:count], count)))[:count]
 
     def recording(self, clip: Singles, slowest: float, fastest: float) -> Singles:
-        """From anywhere in `clip`; another speed makes another voice of it."""
-        speed = fx.spread(self.rng, slowest, fastest)
-        at = self.rng.integers(len(clip)) + np.arange(int(COUNT * speed) + 9)
-        sound = soxr.resample(clip.take(at, mode="wrap"), speed, 1, "MQ")[:COUNT]
-        colour = fx.equaliser(self.rng, 3.5, tilt_db=self.rng.uniform(-2, 2))
+        """Another speed and colour make another voice of it."""
+        speed = round(fx.spread(self.rng, slowest, fastest), 2)
+        part = self.part(clip, int(COUNT * speed) + 9)
+        sound = soxr.resample(part, speed, 1, "MQ")[:COUNT]
+        colour = fx.equaliser(self.rng, self.rng.uniform(1, 5), tilt_db=self.rng.uniform(-2, 2))
         return fx.unit(fx.convolve(sound, colour))
 
     def speech(self) -> Singles:
-        talk = self.recording(self.voice(), 0.8, 1.3)
+        talk = self.recording(self.draw(self.corpus.voices), 0.82, 1.25)
         swell = self.rng.uniform(0, 0.2) * fx.wander(self.rng, COUNT, 2)
         return fx.unit(talk * 10**swell)
 
@@ -66,25 +71,19 @@ class Sources:
             words.append(fx.unit(talk[at : at + count] * edges) * fx.gain(rng, -4, 4))
         return _placed(words, starts_s)
 
-    def tones(self, starts_s: list[float]) -> Singles:
-        """Telephone digits, alone or in runs, or else beeps and whistles."""
-        rng, keyed = self.rng, self.chance(0.75)
-        tones, times_s = [], []
-        for start_s in starts_s:
-            length_s = fx.spread(rng, 0.04, 0.2 if keyed else 1.5)
-            time_s = np.arange(int(length_s * RATE)) / RATE
-            for index in range(rng.integers(2, 6) if self.chance(0.25 * keyed) else 1):
-                if keyed:
-                    hz = np.array([rng.choice(_ROWS_HZ), rng.choice(_COLUMNS_HZ)])
-                    sizes = np.array([1, fx.gain(rng, -8, 4)])
-                else:
-                    hz = fx.spread(rng, 250, 2500) * np.arange(1, 4)
-                    sizes = fx.gain(rng, -40, -3) ** np.arange(3)
-                cycles = np.outer(hz * rng.uniform(0.985, 1.015), time_s)
-                cycles += rng.random((len(hz), 1)) * self.chance(0.5)
-                tones.append(fx.unit(sizes @ np.sin(2 * np.pi * cycles)))
-                times_s.append(start_s + index * (length_s + 0.07))
-        return _placed(tones, times_s)
+    def signals(self, starts_s: list[float], keyed: bool) -> Singles:
+        """Telephone digits if `keyed`, and else alarms."""
+        if not keyed and self.corpus.alarms and self.chance(0.3):
+            alarm = self.recording(self.pick(self.corpus.alarms), 0.7, 1.4)
+            return alarm * self.turns(3, 2)
+        make = tones.digits if keyed else tones.beeps
+        pieces = [
+            (start_s + late_s, sound)
+            for start_s in starts_s[: None if keyed else 3]
+            for late_s, sound in make(self.rng)
+        ]
+        times_s, sounds = zip(*pieces, strict=True)
+        return _placed(sounds, times_s)
 
     def knocks(self, count: int, low_db: float, high_db: float) -> Singles:
         """Their peaks lie in that range."""
@@ -112,27 +111,29 @@ class Sources:
     def crowd(self) -> Singles:
         """Many distant talkers, and some clatter."""
         rng, talk = self.rng, np.zeros(COUNT, np.float32)
-        for _ in range(rng.integers(8, 30)):
-            voice = self.voice()
-            talk += fx.unit(
-                np.resize(np.roll(voice[-2 * COUNT :], rng.integers(COUNT)), COUNT)
-            )
+        for _ in range(int(fx.spread(rng, 6, 30))):
+            voice = self.part(self.draw(self.corpus.voices), COUNT)
+            talk += fx.gain(rng, -8, 0) * fx.unit(voice)
         talk = fx.unit(talk) + self.knocks(rng.integers(20), -5, 15)
         talk = fx.convolve(talk, fx.room(rng, rng.uniform(0.4, 1), rng.uniform(-12, 0)))
         return fx.unit(fx.convolve(talk, fx.equaliser(rng, 4)))
 
-    def noise(self) -> Singles:
-        kind = self.rng.random()
-        if kind < 0.33 and self.corpus.noises:
-            noise = self.recording(self.pick(self.corpus.noises), 0.6, 1.6)
-        elif kind > 0.88:
-            noise = self.crowd()
-        else:
+    def recorded_noise(self) -> Singles:
+        if not self.corpus.noises:
             return self.hiss()
-        return fx.unit(noise + fx.gain(self.rng, -30, 0) * self.hiss())
+        return self.recording(self.draw(self.corpus.noises), 0.7, 1.4)
+
+    def noise(self, lively: bool) -> Singles:
+        """A `lively` place seldom has a steady hiss alone."""
+        if self.chance(0.15 if lively else 0.55):
+            return self.hiss()
+        noise = self.crowd() if self.chance(0.3) else self.recorded_noise()
+        if self.chance(0.4):
+            noise += fx.gain(self.rng, -15, 0) * self.recorded_noise()
+        return fx.unit(noise + fx.gain(self.rng, -35, 0) * self.hiss())
 
 
-def _placed(sounds: list[Singles], starts_s: list[float]) -> Singles:
+def _placed(sounds: Sequence[Singles], starts_s: Sequence[float]) -> Singles:
     track = np.zeros(COUNT, np.float32)
     for sound, start_s in zip(sounds, starts_s, strict=True):
         place = track[int(start_s * RATE) :][: len(sound)]

@@ -31,10 +31,8 @@ _TALK_DECAY = 10 ** (-8 / LINE_RATE_HZ)
 _HYSTERESIS = 2.0
 _TAIL_SHARE = 0.25  # of the residual, from wrong taps where the path has none
 
-_MIN_LEAK, _MAX_LEAK = (
-    10**-4.5,
-    faults.CLEAN_LEAK,
-)  # a line that leaks more is unreliable
+_MIN_LEAK = 10**-4.5
+_MAX_LEAK = faults.CLEAN_LEAK  # a line that leaks more is unreliable
 _G711_LEAK = 10**-3.5
 _LEAK_UP, _LEAK_DOWN = 0.35, -0.05  # a frame: an eighth of them then exceed the leak
 _AVERAGING = 0.02  # a frame: the echo's mean power follows within 0.5 s
@@ -45,6 +43,8 @@ _SOUNDING_SHARE = 0.03  # of its own peak: below that, a sound has ended
 _CODEC_STEP_POWER = 1e-7  # a residual this faint is any codec's smallest step
 # Until the filter works, this share of the possible echo can pass for background.
 _LINGERING_SHARE = 0.3
+_SPEECH_OVER_FLOOR = 10.0  # in power: a steady noise or tone stays under this
+_FAR_PEAK_DECAY = bands.tick_decay(15)  # slow enough for an echo of unknown delay
 
 _STATE = np.dtype(
     [
@@ -60,6 +60,8 @@ _STATE = np.dtype(
         ("taps", "i8"),
         ("far_power", "f8"),
         ("silent_samples", "i8"),
+        ("far_peak", "f8"),
+        ("searching", "?"),  # for an echo, which may be as loud as that peak
         # Sums over the frame so far.
         ("echo_sum", "f8"),  # of what was removed: nothing, if the guard stepped in
         ("exposure_sum", "f8"),
@@ -92,6 +94,7 @@ def new_suppressor(strength: float, taps: int, max_delay_s: float) -> NDArray[np
     state = np.zeros(1, _STATE)
     state["margin"] = 10 ** ((3 + 8 * strength) / 10)
     state["taps"], state["leak"] = taps, 2 * _G711_LEAK
+    state["searching"] = True
     state["band_margin"] = 10 ** ((3 + 6 * strength) / 10)
     bands.start(state["bands"], max_delay_s)
     faults.start(state["faults"], max_delay_s)
@@ -158,6 +161,7 @@ def _gate(s: Any, far: float, echo: float, sample: float, path_gain: float) -> f
 @inlined
 def _end_tick(s: Any, path_gain: float) -> None:
     faults.end_tick(s.faults, bands.end_tick(s.bands))
+    s.far_peak = max(_FAR_PEAK_DECAY * s.far_peak + TINY**2, min(s.far_power, 1.0))
     lossy = faults.only_loses_packets(s.faults)
     bands.bound_echo(s.bands, path_gain, lossy, s.faults.search_frames > 0)
     noise, peak = _NOISE_MARGIN * s.background.noise, s.open * s.talk_power
@@ -186,9 +190,21 @@ def _end_frame(s: Any, learning: bool, heard: bool) -> None:
         noise = _FRAME_NOISE_MARGIN * s.background.noise + _CODEC_STEP_POWER
         talk = talker.is_proven(s.talker)
         faults.end_frame(s.faults, power, noise, echo, heard * s.bands.echo, talk)
+    talker.end_frame(s.talker, learning and _talks(s, power))
     s.echo_average += _AVERAGING * (min(echo, 1.0) + TINY**2 - s.echo_average)
     s.echo_sum = s.exposure_sum = 0.0
     s.position = 0
+
+
+@inlined
+def _talks(s: Any, power: float) -> bool:
+    """Whether a frame holds more than background, and more than echo could leave."""
+    floor = min(s.background.floor, s.background.old_floor)
+    if power < _SPEECH_OVER_FLOOR * floor + _CODEC_STEP_POWER + s.searching * s.far_peak:
+        return False
+    reliable = s.faults.working and not s.faults.frames
+    over_leak = power > s.margin * _MAX_LEAK * s.exposure_sum / FRAME
+    return talker.is_proven(s.talker) or (reliable and over_leak)
 
 
 @inlined

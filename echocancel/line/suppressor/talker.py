@@ -22,6 +22,7 @@ _MEMORY = 0.8  # of the evidence, a tick
 _PROOF = 2.0  # three ticks at the least, which outlasts a click
 _LOSSY_EVIDENCE = 0.6  # a tick, at most: five then outlast a packet's ringing edge
 _PACKET_TICKS = 25  # 50 ms: two packets, and the path that smears them
+_SPEECH_RISE, _SPEECH_FALL = 0.12, 0.05  # a frame: longer than a click, and a consonant
 
 TALKER = np.dtype(
     [
@@ -29,6 +30,7 @@ TALKER = np.dtype(
         ("unproven_ticks", "i8"),
         ("evidence", "f8"),
         ("sounding_ticks", "f8"),
+        ("speech_probability", "f8"),
     ],
     align=True,
 )
@@ -59,3 +61,9 @@ def end_tick(
     talker.level *= _LEVEL_DECAY * (talker.unproven_ticks < _FORGOTTEN_TICKS)
     if is_proven(talker):
         talker.level, talker.unproven_ticks = max(talker.level, power), 0
+
+
+@inlined
+def end_frame(talker: Any, talks: bool) -> None:
+    gap = talks + TINY - talker.speech_probability
+    talker.speech_probability += gap * (_SPEECH_RISE if talks else _SPEECH_FALL)

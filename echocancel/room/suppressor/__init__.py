@@ -1,1 +1,1 @@
-"""Room mode's residual echo suppressor: a small network sets a gain for each band."""
+"""Room mode's suppressor: a small network sets a gain for each bin, and hears speech."""

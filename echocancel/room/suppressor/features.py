@@ -1,7 +1,8 @@
 """What the network sees, every second frame. Training takes its inputs from here too.
 
 Powers are in bels, and relative to the error or to their own side's running level, so
-that the level of a call hardly matters. Any change here needs new weights.
+that the level of a call hardly matters. Any change to them needs a new VERSION, and
+new weights.
 """
 
 import math
@@ -25,15 +26,18 @@ from echocancel.numerics.compile.state import State
 from echocancel.room.filter.state import STATUS, STATUSES, YOUTH
 from echocancel.room.suppressor import residual
 from echocancel.room.suppressor.bands import (
+    AHEAD_POWER,
     BANDS,
     ECHO_COHERENCE,
-    EDGES,
+    ERROR_HALVES,
     ERROR_POWER,
     FAR_POWER,
+    LAST_POWER,
     LEAST_POWER,
     MIC_POWER,
     NOW_POWER,
     OWN_COHERENCE,
+    PATH_HALVES,
     PATH_POWER,
     STEP_FRAMES,
     UNCERTAINTY,
@@ -50,13 +54,14 @@ from echocancel.room.suppressor.likeness import (
     compare,
 )
 
-BAND_FEATURES = 14
+VERSION = 2
+BAND_FEATURES = 19
 CALL_FEATURES = STATUSES + 3 + SCORES
 # [feature, band], then those of the call.
 FEATURES = BAND_FEATURES * BANDS + CALL_FEATURES
 LARGEST_FEATURE = 4.0
 
-_PREDICTED, _FLOOR = NOW_POWER + 1, NOW_POWER + 2  # rows of `bels`, after the sums'
+_PREDICTED = ECHO_COHERENCE  # a row of `bels`, after those of the sums' powers
 _BANDS_OF_HUM = 2
 _YOUNG_PACE = 3.0  # how much faster the residual is learned behind a young filter
 
@@ -66,15 +71,15 @@ _RANGE = 8.0  # under its side's level, where a power stops mattering
 _ECHO_RELEASE = 0.08  # as a room with a reverberation time of 0.6 s
 _COMPARED_RANGE = 5.5  # fainter bands hold noise, which the two sides do not share
 _COMPARED_RELEASE = 0.25  # a room smears what the far end plays
-_HELD_RELEASE = 0.02  # the far end lingers for as long as its echo may take
 _MEAN_SMOOTHING = 0.15
+_FLOOR_CREEP, _FLOOR_PULL = 0.002, 0.003  # the second is a share of its gap to the mean
 # A talker only ever adds to the error, so its usual share falls faster than it rises.
 _SHARE_RISE, _SHARE_FALL = 0.004, 0.016
 _AUDIBLE = 2.0  # under its peak, where a band still teaches that share
 _PEAK_RELEASE = 0.002
 
 # Rows of what is kept for each band.
-_MEAN, _HELD, _FAR_PEAK, _PATH_TAIL, _PATH_SHARE = range(5)
+_MEAN, _FLOOR, _FAR_PEAK, _PATH_TAIL, _PATH_SHARE = range(5)
 
 
 class Features(State):
@@ -92,35 +97,21 @@ class Features(State):
         self.row = aligned_zeros((FEATURES,), np.float32)
         self.bands = np.zeros((_PATH_SHARE + 1, BANDS), np.float32)
         self.bands[:_PATH_SHARE] = math.log10(LEAST_POWER) - 2 * _RANGE
-        self.bels = np.zeros((_FLOOR + 1, BANDS), np.float32)
+        self.bels = np.zeros((_PREDICTED + 1, BANDS), np.float32)
         self.sums, self.residual = Sums(), residual.Residual(BANDS)
         self.likeness = Likeness(BANDS)
         self.likeness.bels[:] = math.log10(LEAST_POWER)
 
-    def add(
-        self,
-        spectra: Singles,
-        results: Singles,
-        floors: Singles,
-        live: bool,
-        heard: bool,
-    ) -> bool:
+    def add(self, spectra: Singles, results: Singles, live: bool, heard: bool) -> bool:
         """Take a frame. Returns whether it ends a step, and so has filled `row`."""
         add_frame(self.sums, self.frames % STEP_FRAMES, spectra, results)
         self.frames += 1
         if self.frames % STEP_FRAMES:
             return False
         end_step(self.sums)
-        row, bels, likeness, powers = (
-            self.row,
-            self.bels,
-            self.likeness,
-            self.sums.bands,
-        )
-        step = self.frames // STEP_FRAMES
-        _measure(
-            self, floors, step, live * (1 + (_YOUNG_PACE - 1) * results[STATUS, YOUTH])
-        )
+        row, bels, likeness = self.row, self.bels, self.likeness
+        step, powers = self.frames // STEP_FRAMES, self.sums.bands
+        _measure(self, step, live * (1 + (_YOUNG_PACE - 1) * results[STATUS, YOUTH]))
         self.mic_level = mic_level = _next_level(self.mic_level, powers[MIC_POWER])
         self.far_level = far_level = _next_level(self.far_level, powers[NOW_POWER])
         for k in range(0, BANDS, SINGLES):
@@ -144,7 +135,7 @@ class Features(State):
 
 
 @inlined
-def _measure(state: Features, floors: Singles, step: int, pace: float) -> None:
+def _measure(state: Features, step: int, pace: float) -> None:
     """Fill `bels`."""
     powers, causes, bels = state.sums.bands, state.residual.causes, state.bels
     whole = _whole(powers[PATH_POWER])
@@ -152,10 +143,8 @@ def _measure(state: Features, floors: Singles, step: int, pace: float) -> None:
         causes[residual.ESTIMATE, band] = powers[PATH_POWER, band]
         causes[residual.UNCERTAINTY, band] = powers[UNCERTAINTY, band]
         causes[residual.WHOLE_ESTIMATE, band] = whole
-        floor = LEAST_POWER
-        for power in floors[EDGES[band] : EDGES[band + 1]]:
-            floor += STEP_FRAMES * power
-        causes[residual.NOISE, band] = bels[_FLOOR, band] = floor
+        floor_bels = state.bands[_FLOOR, band]
+        causes[residual.NOISE, band] = math.exp(floor_bels * np.float32(math.log(10)))
     far, error = powers[NOW_POWER], powers[ERROR_POWER]
     residual.predict(state.residual, step, far, error, pace, bels[_PREDICTED])
     for row in range(len(bels)):
@@ -182,6 +171,12 @@ def _next_level(level: float, powers: Singles) -> float:
 @helper
 def _scaled(bels: Any, limit: float) -> Any:
     return smaller(larger(bels, -limit), limit) / 2
+
+
+@helper
+def _contrast(bels: Singles, row: int, k: int, other: Any, least: float) -> Any:
+    """Of two views of one sound, which differ little."""
+    return 3 * _scaled(larger(load(bels, (row, k)), least) - other, 2.0)
 
 
 @helper
@@ -214,12 +209,17 @@ def _describe(
     path = larger(load(bels, (PATH_POWER, k)), mic_least)
     far = larger(load(bels, (FAR_POWER, k)), far_least)
     undelayed = larger(load(bels, (NOW_POWER, k)), far_least)
-    mean, floor = load(bands, (_MEAN, k)), larger(load(bels, (_FLOOR, k)), mic_least)
+    mic = larger(load(bels, (MIC_POWER, k)), mic_least)
+    mean, floor = load(bands, (_MEAN, k)), load(bands, (_FLOOR, k))
     rise = error - mean
     if live:
         # Far under the call's level, it is a mean from before the call began.
+        floor += _FLOOR_CREEP + _FLOOR_PULL * (mean - floor)
+        floor = if_less(mean, mic_least - 1, error, floor)
         mean = if_less(mean, mic_least - 1, error, mean + _MEAN_SMOOTHING * rise)
+        floor = smaller(floor, mean)
         store(bands, (_MEAN, k), mean)
+        store(bands, (_FLOOR, k), floor)
     audible = _hold(bands, _FAR_PEAK, k, far, _PEAK_RELEASE) - _AUDIBLE
     say = if_less(audible, far, 1.0 if live else 0.0, 0)
     share = load(bands, (_PATH_SHARE, k))
@@ -229,18 +229,23 @@ def _describe(
     mic_middle, far_middle = mic_level - _RANGE / 2, far_level - _RANGE / 2
     features = (
         _scaled(error - mic_middle, _RANGE),
-        2 * _scaled(larger(load(bels, (MIC_POWER, k)), mic_least) - error, 4.0),
+        2 * _scaled(mic - error, 4.0),
         _scaled(path - error, 4.0),
         _scaled(load(bels, (UNCERTAINTY, k)) - error + 1, 3.0),
         _scaled(far - far_middle, _RANGE),
         _scaled(undelayed - far_middle, _RANGE),
-        _scaled(_hold(bands, _HELD, k, undelayed, _HELD_RELEASE) - far_middle, _RANGE),
         _coherence(powers, ECHO_COHERENCE, k),
         _coherence(powers, OWN_COHERENCE, k),
         _scaled(error - floor - 1, 4.0),
         2 * _scaled(rise, 3.0),
         _scaled(excess, 4.0),
         2 * _scaled(error - larger(load(bels, (_PREDICTED, k)), mic_least), 3.0),
+        _contrast(bels, LAST_POWER, k, error, mic_least),
+        _contrast(bels, AHEAD_POWER, k, mic, mic_least),
+        _contrast(bels, ERROR_HALVES, k, error, mic_least) + 1,
+        _contrast(bels, ERROR_HALVES + 1, k, error, mic_least) + 1,
+        _contrast(bels, PATH_HALVES, k, path, mic_least) + 1,
+        _contrast(bels, PATH_HALVES + 1, k, path, mic_least) + 1,
     )
     for i in range(len(features)):
         store(out, i * BANDS + k, features[i])

@@ -1,183 +1,191 @@
-"""The network's forward pass and its weights; scripts/training/model.py is its twin.
+"""The network's forward pass; scripts/training/model.py is its twin.
 
-A dense layer and two GRUs follow the call. They hand each band a few hints. From those
-and the band's own features, a small layer that all bands share sets its gains.
+Groups of four bands share one small network, in which each has its own memory and sees
+its neighbours. One more memory hears them all: it follows the call, and tells speech.
 """
 
-import zipfile
-from collections.abc import Mapping
-from functools import cache
-from pathlib import Path
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from echocancel.errors import EchoCancelError
-from echocancel.numerics.arrays import Singles
+from echocancel.numerics.arrays import Integers, Singles
 from echocancel.numerics.compile.helpers import helper
 from echocancel.numerics.compile.lanes import (
     SINGLES,
     aligned_zeros,
     larger,
     load,
-    load_pair,
+    load_wide,
     smaller,
-    splat,
     store,
-    store_pair,
+    store_wide,
 )
 from echocancel.numerics.compile.memory import copy
 from echocancel.numerics.compile.state import State
 from echocancel.room.suppressor.bands import BANDS
-from echocancel.room.suppressor.features import BAND_FEATURES, FEATURES
+from echocancel.room.suppressor.features import CALL_FEATURES
+from echocancel.room.suppressor.weights import (
+    BY_GROUP,
+    CALL_MEMORY,
+    CODE,
+    ECHO,
+    GROUP_BANDS,
+    GROUP_FEATURES,
+    GROUPS,
+    HARSHNESS,
+    HEARD,
+    HINTS,
+    MEMORY,
+    NOISE,
+    SHOWN,
+    TILE,
+    Weights,
+)
 
-WEIGHTS_FILE = Path(__file__).with_name("weights.npz")
-UNITS = 96
-BAND_UNITS = 16
-HINTS = 4  # for each band
-# A band's outputs, as logits: its gain, by how much harshness lowers that, and the gain
-# that `denoise` adds. The first two hints add straight to the two gains.
-ECHO, HARSHNESS, NOISE, OUTPUTS = range(4)
-_TILE = 4 * SINGLES
+# The network learns a gain's square root, as loudness grows about so.
+HEADROOM = 1.025  # a sigmoid never quite reaches 1
+# Noise goes down by 22 dB at most: a steady trace sounds better than one that comes and
+# goes with each word.
+LEAST_NOISE_ROOT = 0.08**0.5
+MOST_HARSHNESS = 3.0  # at a strength of 1; at 0 it is as far under zero
 _TANH_LIMIT = 4.97  # where the fraction below reaches 1
-# Rows of the bands' scratch, which starts with their features.
-_HINTS, _HIDDEN = BAND_FEATURES, BAND_FEATURES + HINTS
-_OUT = _HIDDEN + BAND_UNITS
-
-# Each matrix is [input, output], with the bias as one more input.
-SHAPES = {
-    "dense": (FEATURES + 1, UNITS),
-    # [layer, from below or from the past]; the outputs are reset, update and candidate.
-    "gates": (2, 2, UNITS + 1, 3 * UNITS),
-    "hints": (2 * UNITS + 1, HINTS * BANDS),
-    "band_hidden": (BAND_FEATURES + HINTS + 1, BAND_UNITS),
-    "band_out": (BAND_UNITS + 1, OUTPUTS),
-}
 
 
-class Weights(State):
-    """As in SHAPES, but the wide matrices are cut into tiles: [tile, input, output]."""
-
-    dense: Singles
-    gates: Singles
-    hints: Singles
-    band_hidden: Singles
-    band_out: Singles
-
-    def __init__(self, stored: Mapping[str, Any] | None = None) -> None:
-        """With none `stored` they are all zero."""
-        for name, shape in SHAPES.items():
-            array = np.zeros(shape) if stored is None else stored[name]
-            if array.shape != shape or not np.isfinite(array).all():
-                raise ValueError(f"{name} is not a finite array of shape {shape}")
-            if shape[-1] > _TILE:  # so that memory is read in order
-                array = array.reshape(*shape[:-1], -1, _TILE).swapaxes(-2, -3)
-            setattr(self, name, aligned_zeros(array.shape, np.float32))
-            getattr(self, name)[:] = array
+def _ends(*widths: int) -> list[int]:
+    """Of parts that lie one after the other, each on whole tiles."""
+    return list(accumulate(width + -width % TILE for width in widths))
 
 
-@cache
-def read_weights(path: Path | None) -> Weights:
-    """Cancellers share the result, and never write to it."""
-    if path is None:
-        return Weights()
-    try:
-        with np.load(path, allow_pickle=False) as file:
-            return Weights(file)
-    except (
-        OSError,
-        EOFError,
-        KeyError,
-        TypeError,
-        ValueError,
-        NotImplementedError,
-        RuntimeError,
-        zipfile.BadZipFile,
-    ) as error:
-        fault = "damaged" if path.exists() else "missing"
-        raise EchoCancelError(
-            f"the suppressor's weights, {path}, are {fault} ({error}): reinstall "
-            "echocancel, or turn the suppressor off"
-        ) from None
+# Columns of a group's row, after its features. Each layer's inputs lie side by side.
+_MEMORY, _CODE, _HINTS, _HIDDEN, _LOGITS, _GATES, _WIDTH = _ends(
+    GROUP_FEATURES, MEMORY + 2 * SHOWN, CODE + 2 * SHOWN, HINTS, CODE, TILE, 6 * MEMORY
+)
+# And of the call's row, after what it hears.
+_GATHERED, _CALL_MEMORY, _CALL_HINTS, _SPEECH, _CALL_GATES, _CALL_WIDTH = _ends(
+    GROUPS * HEARD + CALL_FEATURES,
+    *(CALL_MEMORY, CALL_MEMORY, GROUPS * HINTS, TILE, 6 * CALL_MEMORY),
+)
 
 
 class Network(State):
-    weights: Weights
-    gains: Singles  # for echo and for noise, from 0 to 1
+    gains: Singles  # [for echo or for noise, band], from 0 to 1
+    speech_probability: float
+    _weights: Weights
     _harshness: float
-    _units: Singles  # the dense layer's output and each GRU's, then two of scratch
-    _bands: Singles
+    _order: Integers
+    _groups: Singles
+    _call: Singles
 
-    def __init__(self, weights: Weights, harshness: float) -> None:
-        """Each unit of `harshness` triples the cost of echo, beside the talker's."""
-        self.weights, self._harshness = weights, harshness
-        self._units = aligned_zeros((3, 3 * UNITS), np.float32)
-        self._bands = aligned_zeros(((_OUT + OUTPUTS) * BANDS,), np.float32)
+    def __init__(self, weights: Weights, strength: float) -> None:
+        self._weights, self._order = weights, BY_GROUP
+        self._harshness = MOST_HARSHNESS * (2 * strength - 1)
+        self._groups = aligned_zeros((GROUPS, _WIDTH), np.float32)
+        self._call = aligned_zeros((1, _CALL_WIDTH), np.float32)
         self.gains = aligned_zeros((2, BANDS), np.float32)
 
     def step(self, features: Singles) -> None:
-        """In a kernel. Fills `gains`."""
-        w, bands, units = self.weights, self._bands, self._units
-        layers, below, past = units[0], units[1], units[2]
-        hints, logits = bands[_HINTS * BANDS :], bands[_OUT * BANDS :]
-        copy(bands[: BAND_FEATURES * BANDS], features)
-        _multiply(features, w.dense, layers)
-        for i in range(0, UNITS, SINGLES):
-            store(layers, i, _tanh(load(layers, i)))
-        for layer in range(2):
-            own = layers[(layer + 1) * UNITS :]
-            _multiply(layers[layer * UNITS :], w.gates[layer, 0], below)
-            _multiply(own, w.gates[layer, 1], past)
-            for i in range(0, UNITS, SINGLES):
-                j, k = i + UNITS, i + 2 * UNITS
-                reset = _sigmoid(load(below, i) + load(past, i))
-                keep = _sigmoid(load(below, j) + load(past, j))
-                new = _tanh(load(below, k) + reset * load(past, k))
-                store(own, i, new + keep * (load(own, i) - new))
+        """In a kernel. Fills `gains` and `speech_probability`."""
+        w, groups, order = self._weights, self._groups, self._order
+        for group in range(GROUPS):
+            for i in range(GROUP_FEATURES):
+                groups[group, i] = features[order[group * GROUP_FEATURES + i]]
+        _dense(groups, 0, w.encode, _CODE, -np.inf)
+        for group in range(GROUPS):
+            for i in range(0, CODE, SINGLES):
+                unit = load(groups, (group, _CODE + i)) + load(w.places, (group, i))
+                store(groups, (group, _CODE + i), larger(unit, 0))
+        self._follow_call(features[len(features) - CALL_FEATURES :])
+        _show_to_neighbours(groups, _CODE, CODE)
+        _gru(groups, _CODE, w.group_new, _MEMORY, w.group_old, _GATES)
+        _show_to_neighbours(groups, _MEMORY, MEMORY)
+        _dense(groups, _MEMORY, w.decode, _HIDDEN, 0.0)
+        _dense(groups, _HIDDEN, w.logits, _LOGITS, -np.inf)
+        self._set_gains()
 
-        _multiply(layers[UNITS:], w.hints, hints)
-        _in_each_band(bands, w.band_hidden, 0.0, bands[_HIDDEN * BANDS :])
-        _in_each_band(bands[_HIDDEN * BANDS :], w.band_out, -np.inf, logits)
-        for k in range(0, BANDS, SINGLES):
-            slope = load(logits, HARSHNESS * BANDS + k)
-            echo = load(logits, ECHO * BANDS + k)
-            echo -= self._harshness * larger(slope, 0 - slope)
-            for i, logit in enumerate((echo, load(logits, NOISE * BANDS + k))):
-                # The network learns a gain's square root, as loudness grows about so.
-                rooted = _sigmoid(logit + load(hints, i * BANDS + k))
-                store(self.gains, (i, k), rooted * rooted)
+    def _follow_call(self, features: Singles) -> None:
+        w, groups, call, row = self._weights, self._groups, self._call, self._call[0]
+        for group in range(GROUPS):
+            copy(row[group * HEARD :][:HEARD], groups[group][_CODE + CODE - HEARD :])
+        copy(row[GROUPS * HEARD :][:CALL_FEATURES], features)
+        _dense(call, 0, w.gather, _GATHERED, -np.inf)
+        for i in range(_GATHERED, _CALL_MEMORY, SINGLES):
+            store(row, i, _tanh(load(row, i)))
+        _gru(call, _GATHERED, w.call_new, _CALL_MEMORY, w.call_old, _CALL_GATES)
+        _dense(call, _CALL_MEMORY, w.hints, _CALL_HINTS, -np.inf)
+        for group in range(GROUPS):
+            copy(groups[group][_HINTS:_HIDDEN], row[_CALL_HINTS + group * HINTS :])
+        self.speech_probability = 1 / (1 + np.exp(-row[_SPEECH]))
+
+    def _set_gains(self) -> None:
+        gains = self.gains
+        for band in range(BANDS):
+            logits = self._groups[band // GROUP_BANDS][_LOGITS + band % GROUP_BANDS :]
+            harsher = self._harshness * abs(logits[HARSHNESS * GROUP_BANDS])
+            gains[0, band] = logits[ECHO * GROUP_BANDS] - harsher
+            gains[1, band] = logits[NOISE * GROUP_BANDS]
+        for row, least in enumerate((0.0, LEAST_NOISE_ROOT)):
+            for k in range(0, BANDS, SINGLES):
+                share = _sigmoid(load(gains, (row, k)))
+                rooted = smaller(least + (HEADROOM - least) * share, 1)
+                store(gains, (row, k), rooted * rooted)
 
 
 @helper
-def _multiply(inputs: Singles, tiles: Singles, out: Singles) -> None:
-    bias = tiles.shape[1] - 1
-    for j in range(len(tiles)):
-        tile = tiles[j]
-        a, b = load_pair(tile, bias)
-        c, d = load_pair(tile, (bias, 2 * SINGLES))
-        for i in range(bias):
-            low, high = load_pair(tile, i), load_pair(tile, (i, 2 * SINGLES))
-            a, b = a + inputs[i] * low[0], b + inputs[i] * low[1]
-            c, d = c + inputs[i] * high[0], d + inputs[i] * high[1]
-        store_pair(out, j * _TILE, (a, b))
-        store_pair(out, j * _TILE + 2 * SINGLES, (c, d))
+def _dense(
+    rows: Singles, source: int, matrix: Singles, target: int, least: float
+) -> None:
+    """In each row, from the columns at `source` to those at `target`.
+
+    It fills four tiles at a time, since each sum has to wait for its last term.
+    """
+    inputs, tiles = len(matrix) - 1, matrix.shape[1] // TILE
+    for first in range(0, len(rows) * tiles, 4):
+        (w, p), (x, q) = _tile(rows, first, tiles), _tile(rows, first + 1, tiles)
+        (y, r), (z, s) = _tile(rows, first + 2, tiles), _tile(rows, first + 3, tiles)
+        bias = matrix[inputs]
+        a, b = load_wide(bias, p), load_wide(bias, q)
+        c, d = load_wide(bias, r), load_wide(bias, s)
+        for i in range(inputs):
+            at, weights = np.uint64(source + i), matrix[i]
+            a, b = a + w[at] * load_wide(weights, p), b + x[at] * load_wide(weights, q)
+            c, d = c + y[at] * load_wide(weights, r), d + z[at] * load_wide(weights, s)
+        for row, tile, sums in ((w, p, a), (x, q, b), (y, r, c), (z, s, d)):
+            store_wide(row, target // TILE + tile, larger(sums, least))
 
 
 @helper
-def _in_each_band(inputs: Singles, matrix: Singles, least: float, out: Singles) -> None:
-    """Both sides are [unit, band], flat. No output is under `least`."""
-    bias = len(matrix) - 1
-    for j in range(matrix.shape[1]):
-        a = b = c = d = e = splat(matrix[bias, j])  # BANDS is five vectors
-        for i in range(bias):
-            weight, at = matrix[i, j], i * BANDS
-            a += weight * load(inputs, at)
-            b += weight * load(inputs, at + SINGLES)
-            c += weight * load(inputs, at + 2 * SINGLES)
-            d += weight * load(inputs, at + 3 * SINGLES)
-            e += weight * load(inputs, at + 4 * SINGLES)
-        for i, lanes in enumerate((a, b, c, d, e)):
-            store(out, j * BANDS + i * SINGLES, larger(lanes, least))
+def _tile(rows: Singles, index: int, tiles: int) -> tuple[Singles, int]:
+    """Its row, and its place in that. Past the end, the last comes again."""
+    return rows[index % len(rows)], min(index // len(rows), tiles - 1)
+
+
+@helper
+def _gru(
+    rows: Singles, source: int, new: Singles, own: int, old: Singles, scratch: int
+) -> None:
+    """Update the memory in the columns at `own`."""
+    units = len(old) - 1
+    _dense(rows, source, new, scratch, -np.inf)
+    _dense(rows, own, old, scratch + 3 * units, -np.inf)
+    for index in range(len(rows)):
+        row = rows[index]
+        memory, below, past = row[own:], row[scratch:], row[scratch + 3 * units :]
+        for i in range(0, units, SINGLES):
+            j, k = i + units, i + 2 * units
+            reset = _sigmoid(load(below, i) + load(past, i))
+            keep = _sigmoid(load(below, j) + load(past, j))
+            fresh = _tanh(load(below, k) + reset * load(past, k))
+            store(memory, i, fresh + keep * (load(memory, i) - fresh))
+
+
+@helper
+def _show_to_neighbours(groups: Singles, first: int, units: int) -> None:
+    """After each group's units go some of those below it, and some of those above."""
+    for low in range(GROUPS - 1):
+        store(groups, (low + 1, first + units), load(groups, (low, first)))
+        above = load(groups, (low + 1, first + SHOWN))
+        store(groups, (low, first + units + SHOWN), above)
 
 
 @helper

@@ -24,7 +24,7 @@ from echocancel.numerics.compile.state import State
 
 # Rows of `causes` that the caller fills. The far end's lags follow them.
 NOISE, ESTIMATE, UNCERTAINTY, WHOLE_ESTIMATE, _TAIL, _FIRST_LAG = range(6)
-_FIRST_WEIGHTS = 2.0, 0.03, 1.0, 1e-4, 0.01, 1e-3
+_FIRST_WEIGHTS = 3.0, 0.03, 1.0, 1e-4, 0.01, 1e-3
 _LAGS, _STEPS_A_LAG = 32, 4
 _RING_STEPS = _LAGS * _STEPS_A_LAG
 
