@@ -5,20 +5,17 @@ docs/suppressor.md lists the packages.
 """
 
 import argparse
-import hashlib
 import os
 import sys
 from pathlib import Path
 
-import numpy as np
-from training import corpus, shards
+from training import corpus, recipe, shards
 
-import echocancel
 from echocancel import EchoCancelError
 from echocancel.errors import check_integer
-from echocancel.room.suppressor.network import WEIGHTS_FILE
+from echocancel.room.suppressor.weights import WEIGHTS_FILE, read_weights
 
-_VALIDATION_SHARE, _HEARING_SHARE = 0.05, 0.0075
+_VALIDATION_SHARE, _HEARING_SHARE = 0.03, 0.0075
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -26,9 +23,10 @@ def main(argv: list[str] | None = None) -> None:
     add = parser.add_argument
     add("--out", type=Path, default=WEIGHTS_FILE, help="the package's own by default")
     add("--work", type=Path, default=Path("build/training"), help="for what is resumed")
-    add("--speech", type=Path, help="a folder of speech: a voice a file or a folder")
-    add("--noise", type=Path, help="a folder of recorded noises, in the same way")
-    add("--calls", type=int, default=7000, help="to simulate, 12 s and 1.4 MB each")
+    folders = {"type": Path, "nargs": "+", "action": "extend", "default": []}
+    add("--speech", **folders, help="folders of speech: a voice a file or a subfolder")
+    add("--noise", **folders, help="folders of recorded noises, in the same way")
+    add("--calls", type=int, default=7000, help="to simulate, 12 s and 2.3 MB each")
     add("--updates", type=int, default=26000)
     add("--seed", type=int, default=0)
     add("--workers", type=int, default=os.cpu_count(), help="to simulate calls")
@@ -52,47 +50,25 @@ def train(args: argparse.Namespace) -> None:
         from training.hearing import report
     except ImportError as error:
         raise EchoCancelError(f'{error}: pip install ".[train]"') from None
-    if args.samples_only:
-        known = held_out = corpus.bundled()
-    else:
-        known, held_out = corpus.packaged(args.work / "voices")
-    for kind, source in (("voices", args.speech), ("noises", args.noise)):
-        if source:
-            parts = corpus.split(corpus.own_sources(source))
-            for each, clips in zip((known, held_out), parts, strict=True):
-                getattr(each, kind).extend(clips)
-    folder = args.work / _fingerprint(known, args.seed)
+    sources = [] if args.samples_only else list(corpus.packaged())
+    for kind, folders in (("voices", args.speech), ("noises", args.noise)):
+        for folder in folders:
+            sources += corpus.in_folder(folder.resolve(), kind)
+    plan, (known, held_out) = recipe.of_run(args, sources), corpus.load(sources)
+    work = args.work / plan.calls_name
     checks = max(round(args.calls * _VALIDATION_SHARE), 1)
     validation = shards.gather(
-        held_out, (args.seed, 1), checks, folder / "validation", args.workers
+        held_out, (args.seed, 1), checks, work / "validation", args.workers
     )
     training = shards.gather(
-        known, (args.seed, 0), args.calls, folder / "training", args.workers
+        known, (args.seed, 0), args.calls, work / "training", args.workers
     )
-    checkpoint = folder / f"fit-{args.calls}-{args.updates}.npz"
-    weights = fit(training, validation, args.updates, args.seed, checkpoint)
-    with (partial := args.out.with_suffix(".partial")).open("wb") as file:
-        np.savez(
-            file, **{name: np.asarray(w, np.float16) for name, w in weights.items()}
-        )
-    partial.replace(args.out)
+    del known  # the calls need its memory
+    checkpoint = work / f"{plan.fit_name}.npz"
+    plan.write(fit(training, validation, args.updates, args.seed, checkpoint), args.out)
     print(f"wrote {args.out}", flush=True)
     trials = max(round(args.calls * _HEARING_SHARE), 1)
-    print(report(weights, held_out, args.seed, trials))
-
-
-def _fingerprint(known: corpus.Corpus, seed: int) -> str:
-    """Work is only resumed if it came from the same audio, seed and code."""
-    digest, package = (
-        hashlib.sha256(str(seed).encode()),
-        Path(echocancel.__file__).parent,
-    )
-    for folder in (package / "room", package / "stages", Path(corpus.__file__).parent):
-        for path in sorted(folder.rglob("*.py")):
-            digest.update(path.read_bytes())
-    for clip in known.voices + known.noises:
-        digest.update(clip[::1000].tobytes())
-    return digest.hexdigest()[:12]
+    print(report(read_weights.__wrapped__(args.out), held_out, args.seed, trials))
 
 
 if __name__ == "__main__":

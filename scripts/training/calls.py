@@ -139,7 +139,9 @@ class Scene(Sources):
             self.far_turns = self.turns(3, 3 if self.returns else 1.2)
             far *= self.far_turns
         if self.chance(0.04):
-            far = far * self.turns(2, 2) + self.signals(self.moments_s(8), self.chance(0.6))
+            far = far * self.turns(2, 2) + self.signals(
+                self.moments_s(8), self.chance(0.6)
+            )
         starts_s = rng.uniform(0, 2) * self.chance(0.5)
         far *= (starts_s <= TIME_S) * (not self.chance(0.01))
         if self.chance(0.4):

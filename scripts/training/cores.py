@@ -1,4 +1,4 @@
-"""Processes that each keep to one core. XLA's own threads gain little on small layers."""
+"""Processes that each keep to one core. XLA's threads gain little on small layers."""
 
 import os
 from collections.abc import Iterator
@@ -7,17 +7,18 @@ from contextlib import ExitStack, contextmanager
 from multiprocessing import get_context
 from unittest.mock import patch
 
-# Or each update spends as long on faulting its pages in as on arithmetic.
-_KEEP_FREED_MEMORY = (
-    "glibc.malloc.arena_max=1:glibc.malloc.mmap_max=0:glibc.malloc.hugetlb=1:"
-    "glibc.malloc.trim_threshold=4000000000"
-)
+_ENVIRONMENT = {
+    # Or each update spends as long on faulting its pages in as on arithmetic.
+    "GLIBC_TUNABLES": "glibc.malloc.arena_max=1:glibc.malloc.mmap_max=0:"
+    "glibc.malloc.hugetlb=1:glibc.malloc.trim_threshold=4000000000",
+    "XLA_FLAGS": "--xla_cpu_prefer_vector_width=512",
+}
 
 
 @contextmanager
 def workers(count: int) -> Iterator[list[ProcessPoolExecutor]]:
     with ExitStack() as stack:
-        stack.enter_context(patch.dict(os.environ, GLIBC_TUNABLES=_KEEP_FREED_MEMORY))
+        stack.enter_context(patch.dict(os.environ, _ENVIRONMENT))
         pools = (
             ProcessPoolExecutor(1, get_context("spawn"), _keep_to_core, (index,))
             for index in range(count)

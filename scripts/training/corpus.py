@@ -1,6 +1,5 @@
 """The audio that calls are made of, from Debian's packages and folders, at 16 kHz."""
 
-import hashlib
 import re
 import subprocess
 from collections.abc import Iterator
@@ -46,11 +45,6 @@ class Source(NamedTuple):
     name: str
     kind: str  # a field of Corpus
     paths: list[Path]
-
-    @property
-    def checksum(self) -> str:
-        """SHA-256 of its files, one after the other."""
-        return hashlib.sha256(b"".join(map(Path.read_bytes, self.paths))).hexdigest()
 
 
 def packaged() -> Iterator[Source]:

@@ -71,7 +71,9 @@ def fit(
     with cores.workers(_PARTS) as workers:
         batches = _batches(training, now.updates, seed)
         while now.updates < updates:
-            weights = loss.EARLY_WEIGHTS if now.updates < early_updates else loss.WEIGHTS
+            weights = (
+                loss.EARLY_WEIGHTS if now.updates < early_updates else loss.WEIGHTS
+            )
             parameters = jax.device_get(now.parameters)
             jobs = [
                 worker.submit(_study, parameters, batch, memory, np.array(weights))

@@ -11,12 +11,11 @@ from pystoi import stoi
 from echocancel import erle_db
 from echocancel.numerics.arrays import Floats, Singles
 from echocancel.room.chain import RoomChain
-from echocancel.room.suppressor import network
+from echocancel.room.suppressor.weights import Weights
 from training import effects as fx
 from training.calls import Scene
 from training.corpus import RATE, Corpus
 from training.examples import settings
-from training.model import Weights
 from training.sources import COUNT
 
 _SAMPLES = 9 * RATE
@@ -51,18 +50,22 @@ class _Device(Scene):
     def __init__(self, corpus: Corpus, rng: np.random.Generator) -> None:
         super().__init__(corpus, rng)
         self.narrow = self.coded = self.hybrid = self.headset = self.returns = False
+        self.alone, self.tune = False, None
 
     def near_end(self) -> Singles:
         return np.zeros(COUNT, np.float32)
 
-    def din(self) -> Singles:
+    def din(self, near_gain: float) -> Singles:
         return self.hiss() * fx.gain(self.rng, -55, -27)
 
 
 def report(weights: Weights, corpus: Corpus, seed: int, calls: int) -> str:
     """At the default strength."""
-    trials, tried = list(islice(_trials(corpus, seed), calls)), network.Weights(weights)
-    linear, suppressed = ([_outputs(t, each) for t in trials] for each in (None, tried))
+    trials = list(islice(_trials(corpus, seed), calls))
+    linear, suppressed = (
+        [_outputs(trial, weights, suppress) for trial in trials]
+        for suppress in (False, True)
+    )
     found = _figures(trials, linear, suppressed)
     return (
         f"talkers at {_TALKERS_DB} dB: STOI {found.stoi_lead_points.round(1)} over the "
@@ -92,13 +95,11 @@ def _over(echo: Floats, talk: Singles, spans: list[slice], db: float) -> Floats:
     return near * echo[_TALK].std() * 10 ** (db / 20)
 
 
-def _outputs(trial: _Trial, weights: network.Weights | None) -> list[Floats]:
+def _outputs(trial: _Trial, weights: Weights, suppress: bool) -> list[Floats]:
     """With nobody, with each talker, and with each set of words."""
-    outs, usual = [], settings(RATE, suppress=weights is not None)
+    outs, usual = [], settings(RATE, suppress=suppress)
     for near in (0, *trial.talkers, *trial.words):
-        chain = RoomChain(usual)
-        if weights:
-            chain.suppressor.network.weights = weights
+        chain = RoomChain(usual, weights)
         out = chain.process(trial.far, trial.echo + near, True)
         outs.append(np.roll(out, -chain.latency_samples))
     return outs

@@ -34,14 +34,18 @@ class Sources:
     def part(self, clip: Singles, count: int) -> Singles:
         """From anywhere in `clip`, which repeats."""
         at = self.rng.integers(len(clip))
-        return np.concatenate((clip[at:][:count], np.resize(clip[:count], count)))[:count]
+        return np.concatenate((clip[at:][:count], np.resize(clip[:count], count)))[
+            :count
+        ]
 
     def recording(self, clip: Singles, slowest: float, fastest: float) -> Singles:
         """Another speed and colour make another voice of it."""
         speed = round(fx.spread(self.rng, slowest, fastest), 2)
         part = self.part(clip, int(COUNT * speed) + 9)
         sound = soxr.resample(part, speed, 1, "MQ")[:COUNT]
-        colour = fx.equaliser(self.rng, self.rng.uniform(1, 5), tilt_db=self.rng.uniform(-2, 2))
+        colour = fx.equaliser(
+            self.rng, self.rng.uniform(1, 5), tilt_db=self.rng.uniform(-2, 2)
+        )
         return fx.unit(fx.convolve(sound, colour))
 
     def speech(self) -> Singles:

@@ -23,6 +23,10 @@ def said(capsys):
     return said
 
 
+def test_the_meter_shows_whether_the_near_end_talks(said):
+    assert "speech  87%" in said(Stats("found", speech_probability=0.87))[0]
+
+
 def test_they_say_when_removed_noise_counts(said):
     assert all("removed noise" in text for text in said(Stats("found"), "--denoise"))
     assert not any("noise" in text for text in said(Stats("found")))

@@ -57,6 +57,13 @@ def test_players_hold_before_and_after_and_names_stay_text(report, tmp_path):
     assert "cancelled well" in page.text
 
 
+def test_it_says_how_much_of_the_time_the_near_end_talks(report):
+    far, mic = call(10)
+    assert "talks 0% of the time" in report(far, mic).text
+    mic[5 * RATE :] += samples.near_speech(RATE)[: 5 * RATE]
+    assert 35 < int(re.search(r"talks (\d+)%", report(far, mic).text)[1]) <= 50
+
+
 def test_a_long_recording_gives_a_small_page(report, tmp_path):
     far, mic = (np.pad(side, (50 * RATE, 0)) for side in call(100))
     page = report(far, mic)

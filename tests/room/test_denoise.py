@@ -36,6 +36,23 @@ def test_a_talker_in_a_quiet_place_is_left_nearly_as_they_are():
     assert erle_db(mic=talk, out=out - talk) > 20
 
 
+@pytest.mark.parametrize("hz", [[520], [1000], [3100], [4000], [770, 1336]], ids=str)
+def test_alarms_beeps_and_digits_stay(hz):
+    time_s = np.arange(6 * RATE) / RATE
+    tone = 0.03 * np.sin(2 * np.pi * np.outer(hz, time_s)).sum(axis=0)
+    beeps = tone * (time_s % 1 > (0.5 if len(hz) == 1 else 0.92))
+    mic = beeps + np.random.default_rng(0).normal(0, 2e-3, len(beeps))
+    out = cancel(far=0 * mic, mic=mic, rate=RATE, denoise=True)
+    assert out @ beeps > 0.8 * beeps @ beeps
+
+
+def test_a_clean_voice_keeps_its_treble():
+    talk = samples.near_speech(RATE)[: 8 * RATE]
+    out = cancel(far=0 * talk, mic=talk, rate=RATE, denoise=True)
+    said, left = (np.fft.rfft(x)[len(x) // 4 :] for x in (talk, out))
+    assert np.linalg.norm(left) > 0.87 * np.linalg.norm(said)
+
+
 def test_no_comfort_noise_is_added():
     call = dry_call(seconds=6)
     plain, denoised = (run(call, True, denoise=on)[0] for on in (False, True))

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from room_calls import RATE, distorting_call, dry_call, dry_path, erle_over, run
 
-from echocancel import EchoCancelError, EchoCanceller, cancel, erle_db
+from echocancel import cancel, erle_db
 from echocancel.evaluation import samples
-from echocancel.room.suppressor import network
 
 
 def test_the_suppressor_removes_a_distorting_speaker():
@@ -149,33 +148,3 @@ def test_the_talker_is_untouched_once_the_far_end_has_fallen_silent():
     np.testing.assert_allclose(
         run(call, suppress=True)[0][span], call.mic[span], atol=1e-6
     )
-
-
-def with_nan(data, path):
-    with np.load(network.WEIGHTS_FILE) as file:
-        np.savez(path, **{name: array * np.nan for name, array in file.items()})
-
-
-DAMAGE = {
-    "missing": lambda data, path: None,
-    "empty": lambda data, path: path.write_bytes(b""),
-    "cut short": lambda data, path: path.write_bytes(data[:100000]),
-    "a flipped bit": lambda data, path: path.write_bytes(
-        data[:9000] + bytes([data[9000] ^ 1]) + data[9001:]
-    ),
-    "text": lambda data, path: path.write_text("version 1"),
-    "another network": lambda data, path: np.savez(path, dense=np.zeros((3, 3))),
-    "not finite": with_nan,
-}
-
-
-@pytest.mark.parametrize("damage", DAMAGE)
-def test_bad_weights_are_named_and_the_filter_still_works(
-    damage, tmp_path, monkeypatch
-):
-    DAMAGE[damage](network.WEIGHTS_FILE.read_bytes(), path := tmp_path / "weights.npz")
-    monkeypatch.setattr(network, "WEIGHTS_FILE", path)
-    fault = "missing" if damage == "missing" else "damaged"
-    with pytest.raises(EchoCancelError, match=f"weights.*are {fault}.*reinstall"):
-        EchoCanceller(RATE)
-    assert EchoCanceller(RATE, suppress=False).mode == "room"

@@ -69,6 +69,26 @@ def test_every_telephone_digit_passes():
     assert min(kept(digits[span], out[span]) for span in spans) > 0.7
 
 
+@pytest.mark.parametrize("denoise", [False, True])
+@pytest.mark.parametrize("hz", [130, 260])
+def test_a_singer_in_unison_with_the_speaker_stays(hz, denoise):
+    time_s = np.arange(12 * RATE) / RATE
+
+    def sung(hz, vibrato_hz, late_s):
+        steps = np.array([0, 2, 5, 9, 7])[((time_s - late_s) / 0.6).astype(int) % 5]
+        vibrato = 1 + 0.015 * np.sin(2 * np.pi * vibrato_hz * time_s)
+        phase = 2 * np.pi * np.cumsum(hz * 2 ** (steps / 12) * vibrato) / RATE
+        return 0.04 * sum(np.sin(k * phase) / k for k in range(1, 14))
+
+    call = dry_call(seconds=12)
+    call = replace(call, far=sung(hz, 4.8, 0)).with_path(0, call.paths[0])
+    singer = sung(1.004 * hz, 5.9, 0.1) * (time_s > 7)
+    singer *= call.echo.std() / singer[call.span(7)].std()
+    out = run(replace(call, near=call.near + singer), True, denoise=denoise)[0]
+    assert kept(singer[call.span(8)], out[call.span(8)]) > 0.6
+    assert erle_over(call, out, 4, 7) > 30
+
+
 @pytest.mark.parametrize("late_ms", [4, 300])
 def test_a_talker_whom_the_far_track_holds_too_is_kept(late_ms):
     call = dry_call(seconds=12, delay_ms=late_ms)

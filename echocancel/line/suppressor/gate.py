@@ -44,6 +44,7 @@ _CODEC_STEP_POWER = 1e-7  # a residual this faint is any codec's smallest step
 # Until the filter works, this share of the possible echo can pass for background.
 _LINGERING_SHARE = 0.3
 _SPEECH_OVER_FLOOR = 10.0  # in power: a steady noise or tone stays under this
+_CLICK_CREST = 20.0  # in power: a sample this far over its frame is not a voice's
 _FAR_PEAK_DECAY = bands.tick_decay(15)  # slow enough for an echo of unknown delay
 
 _STATE = np.dtype(
@@ -65,6 +66,7 @@ _STATE = np.dtype(
         # Sums over the frame so far.
         ("echo_sum", "f8"),  # of what was removed: nothing, if the guard stepped in
         ("exposure_sum", "f8"),
+        ("peak_power", "f8"),
         ("echo_average", "f8"),
         ("leak", "f8"),
         ("background", comfort.BACKGROUND),
@@ -130,6 +132,7 @@ def suppress(
 def _gate(s: Any, far: float, echo: float, sample: float, path_gain: float) -> float:
     low, high = comfort.split(s.background, sample, s.position)
     s.position += 1
+    s.peak_power = max(s.peak_power, high * high)
     s.out_power += _SMOOTHING * (high * high + TINY**2 - s.out_power)
     s.echo_power += _SMOOTHING * (echo * echo + TINY**2 - s.echo_power)
     s.far_power += (far * far + TINY**2 - s.far_power) * 2 / s.taps
@@ -192,7 +195,7 @@ def _end_frame(s: Any, learning: bool, heard: bool) -> None:
         faults.end_frame(s.faults, power, noise, echo, heard * s.bands.echo, talk)
     talker.end_frame(s.talker, learning and _talks(s, power))
     s.echo_average += _AVERAGING * (min(echo, 1.0) + TINY**2 - s.echo_average)
-    s.echo_sum = s.exposure_sum = 0.0
+    s.echo_sum = s.exposure_sum = s.peak_power = 0.0
     s.position = 0
 
 
@@ -200,7 +203,8 @@ def _end_frame(s: Any, learning: bool, heard: bool) -> None:
 def _talks(s: Any, power: float) -> bool:
     """Whether a frame holds more than background, and more than echo could leave."""
     floor = min(s.background.floor, s.background.old_floor)
-    if power < _SPEECH_OVER_FLOOR * floor + _CODEC_STEP_POWER + s.searching * s.far_peak:
+    least = _SPEECH_OVER_FLOOR * floor + _CODEC_STEP_POWER + s.searching * s.far_peak
+    if power < max(least, s.peak_power / _CLICK_CREST):
         return False
     reliable = s.faults.working and not s.faults.frames
     over_leak = power > s.margin * _MAX_LEAK * s.exposure_sum / FRAME

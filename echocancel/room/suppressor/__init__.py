@@ -1,1 +1,1 @@
-"""Room mode's suppressor: a small network sets a gain for each bin, and hears speech."""
+"""Room mode's suppressor: a network sets a gain for each bin, and hears speech."""

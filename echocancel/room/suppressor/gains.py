@@ -39,7 +39,7 @@ _FADE_STEP = 0.05
 
 
 class Suppressor(State):
-    """Without `suppress` it puts out the filter's error, and only listens for speech."""
+    """Without `suppress` it puts out the filter's error, and only hears speech."""
 
     features: Features
     network: Network

@@ -1,4 +1,4 @@
-"""The network's shape, and its weights. recipe.json says how those were made."""
+"""The network's shape, and its weights. weights.json says how those were made."""
 
 import zipfile
 from collections.abc import Mapping
