@@ -49,10 +49,10 @@ class Scene(Sources):
         self.tidy = self.chance(0.35)
         self.hybrid = self.narrow and self.chance(0.55)  # a telephone line's
         self.headset = self.chance(0.11)
-        self.alone = self.chance(0.17)  # the far end is silent
+        self.alone = self.chance(0.18)  # the far end is silent
         # The far track holds the near talker too.
         self.returns = self.chance(0.08) and not self.alone
-        self.noisy = self.chance(0.85 if self.alone else 0.13)
+        self.noisy = self.chance(0.75 if self.alone else 0.16)
         self.tune = tones.melody(rng, SECONDS) if self.chance(0.08) else None
         self.far_turns = np.ones(COUNT, np.float32)
         self.talk = np.zeros(COUNT, np.float32)  # the near end's speech, with no room

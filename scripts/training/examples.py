@@ -37,7 +37,7 @@ class Example(NamedTuple):
     feature_codes: NDArray[np.int8]  # in the network's order
     power_codes: NDArray[np.uint8]  # [POWERS, band], over the mic's mean power
     log_talk_power: Singles  # of the near end's loud steps, in all bands
-    depth: Singles  # how far the gain for echo is applied
+    sure_power: Singles  # as the suppressor has it, over the mic's mean power
     speaking: NDArray[np.bool_]
 
     @property
@@ -62,14 +62,15 @@ def make(corpus: Corpus, seed: tuple[int, ...]) -> Example:
         tail_ms = spread(rng, MIN_TAIL_MS, MAX_TAIL_MS)
     # No feature depends on the weights, so none are needed.
     chain = RoomChain(settings(call.rate, tail_ms), Weights())
-    rows, depths, error = _listen(chain, call)
+    rows, sure_powers, error = _listen(chain, call)
     near, noise = _spectra(chain.bank, call, len(error))
     parts = error, near, noise, error - near - noise
     powers = np.stack([_band_powers(part) for part in parts], axis=1)
     # A step's gains serve the frame that ends it, and the frames until the next ends.
     powers = np.concatenate((powers[STEP_FRAMES - 1 :], powers[1 - STEP_FRAMES :]))
     powers = powers.reshape(-1, STEP_FRAMES, *powers.shape[1:]).mean(axis=1)
-    powers = powers / (call.mic.var() + 1e-14) + 1e-12
+    mic_power = np.float32(call.mic.var() + 1e-14)
+    powers = powers / mic_power + 1e-12
     talk = powers[:, POWERS.index("near")].sum(axis=1)
     talk_power = talk[talk > 0.01 * talk.max()].mean()
     power_codes = (np.log(powers) - LEAST_LOG_POWER) / LOG_POWER_STEP
@@ -77,23 +78,23 @@ def make(corpus: Corpus, seed: tuple[int, ...]) -> Example:
         np.rint(rows.take(BY_GROUP, 1) / _FEATURE_STEP).clip(-127, 127).astype(np.int8),
         np.rint(power_codes).clip(0, 255).astype(np.uint8),
         np.full(len(talk), np.log(talk_power), np.float32),
-        depths,
+        sure_powers / mic_power,
         np.pad(call.speaking[:: len(call.speaking) // len(talk)], (1, 0))[:-1],
     )
 
 
 def _listen(chain: RoomChain, call: Call) -> tuple[Singles, Singles, Singles]:
-    """The features and the depth of each step, and the filter's error in each frame."""
+    """The features and the sure power of each step, and the error in each frame."""
     far, mic, hop = call.far.astype(float), call.mic.astype(float), chain.bank.hop
     suppressor, error = chain.suppressor, chain.filter.results[ERROR : ERROR + 2]
-    rows, depths, errors = [], [], []
+    rows, sure_powers, errors = [], [], []
     for at in range(0, len(mic) - hop + 1, hop):
         chain.process(far[..., at : at + hop], mic[at : at + hop], True)
         errors.append(error.copy())
         if len(errors) % STEP_FRAMES == 0:
             rows.append(suppressor.features.row.copy())
-            depths.append(suppressor.depth)
-    return np.array(rows), np.array(depths, np.float32), np.array(errors)
+            sure_powers.append(suppressor.sure_power)
+    return np.array(rows), np.array(sure_powers, np.float32), np.array(errors)
 
 
 def _spectra(bank: Filterbank, call: Call, frames: int) -> Singles:

@@ -132,7 +132,7 @@ def _batch(examples: list[Example], update: int, seed: tuple[int, int]) -> _Batc
 
 
 def _chunks(examples: list[Example]) -> int:
-    return len(examples[0].depth) // _CHUNK_STEPS
+    return len(examples[0].speaking) // _CHUNK_STEPS
 
 
 def _stack(
@@ -144,7 +144,8 @@ def _stack(
         for example, chunk in zip(examples, chunks, strict=True)
     ]
     stacked = Example(*(np.stack(arrays, 1) for arrays in zip(*parts, strict=True)))
-    denoise = (modes < _DENOISE_SHARE) | [not each.depth.any() for each in examples]
+    alone = [not each.sure_power.any() for each in examples]
+    denoise = (modes < _DENOISE_SHARE) | alone
     return _Batch(stacked, *np.array([harshness, denoise, chunks > 0], np.float32))
 
 

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from echocancel.room.suppressor.bands import EDGES
+from echocancel.room.suppressor.bands import EDGES, STEP_FRAMES
 from echocancel.room.suppressor.comfort import COMFORT_SHARE
+from echocancel.room.suppressor.gains import SURE_FRAMES
 from echocancel.room.suppressor.network import LEAST_NOISE_ROOT
 from training.examples import LEAST_LOG_POWER, LOG_POWER_STEP, POWERS, Example
 from training.model import Outputs
@@ -27,7 +28,6 @@ _LOUDEST = 2.0  # times the call's or the talker's power: more makes gradients e
 _BRIEFEST_STEPS = 10  # of talk: less counts as a part of a word
 _MEAN_STEPS = 6  # over which `comfort` averages the error
 _NOISE_OVER_LOG_MEAN = 1.4  # a mean of logarithms ignores knocks, and reads low
-_FALSE_ALARM_WEIGHT = 4.0  # an agent that stops for a noise is worse than a late one
 
 # As STOI has them: thirds of an octave, frames of 24 ms, segments of 384 ms.
 _THIRDS = np.searchsorted(
@@ -48,12 +48,14 @@ class Costs(NamedTuple):
     blurt: Any  # loud echo with no talker beside it: rare, and it spoils a call
     shallow: Any  # what is left of such echo in each second, on a scale of decibels
     din: Any  # noise that `denoise` leaves, and the talker does not mask
-    misheard: Any  # whether the near end speaks
+    clatter: Any  # what is left of noise in each second without talk, in decibels
+    unheard: Any  # speech that it does not tell
+    misheard: Any  # what it takes for speech: worse, as an agent then stops for nothing
 
 
 # First it learns to tell the talker from the echo. Then rare mistakes cost more.
-EARLY_WEIGHTS = Costs(1, 0.3, 0.1, 0.25, 0.004, 1.5, 0.003, 0.0005, 0.02)
-WEIGHTS = Costs(1, 0.2, 0.15, 0.3, 0.003, 1.5, 0.008, 0.0005, 0.02)
+EARLY_WEIGHTS = Costs(1, 0.3, 0.1, 0.25, 0.004, 1.5, 0.004, 0.001, 0.004, 0.04, 0.06)
+WEIGHTS = Costs(1, 0.2, 0.15, 0.3, 0.003, 1.5, 0.008, 0.001, 0.008, 0.04, 0.06)
 
 
 def costs(outputs: Outputs, batch: Example, harshness: Array, denoise: Array) -> Costs:
@@ -66,7 +68,7 @@ def costs(outputs: Outputs, batch: Example, harshness: Array, denoise: Array) ->
     echo_weight = 2 - talk_weight
 
     denoised = denoise[:, None]
-    rooted = 1 + batch.depth[..., None] * (outputs.rooted_echo - 1)
+    rooted = _applied(outputs.rooted_echo, error, batch.sure_power)
     rooted *= 1 + denoised * (outputs.rooted_noise - 1)
     background = _NOISE_OVER_LOG_MEAN * jnp.exp(logs["noise"].mean(axis=0))
     passed, comfort = _blend(rooted**4, error, (1 - denoised) * background)
@@ -97,9 +99,10 @@ def costs(outputs: Outputs, batch: Example, harshness: Array, denoise: Array) ->
     hiding = _MASKED_BY_NOISE * noise_share[:, 0] * noises + _FAINTEST_ECHO
     masker = _MASKED_BY_TALK * nears
     shallow = jnp.log1p((untalked * left).mean(axis=0) / hiding.mean(axis=0))
+    pause = noises / (noises + _ALONE_RATIO * talked)
+    clatter = jnp.log1p((pause * (din + left)).mean(axis=0) / (4 * hiding.mean(axis=0)))
     blurred = _blur(passed * error + comfort, near, jnp.exp(log_talk))
     logit = outputs.speech_logit
-    missed, false = jax.nn.softplus(-logit), jax.nn.softplus(logit)
     return Costs(
         (weight * (miss**2 + _BLUNDER_WEIGHT * miss**4)).mean(),
         (talk_weight * _limited(dropped)).mean(),
@@ -109,8 +112,20 @@ def costs(outputs: Outputs, batch: Example, harshness: Array, denoise: Array) ->
         (echo_weight * alone * _limited(left)).mean(),
         (echo_weight * shallow).mean(),
         (denoise * jnp.log1p(din / (masker + 4 * hiding)) ** 2).mean(),
-        jnp.where(batch.speaking, missed, _FALSE_ALARM_WEIGHT * false).mean(),
+        (denoise * clatter).mean(),
+        (batch.speaking * jax.nn.softplus(-logit)).mean(),
+        (~batch.speaking * jax.nn.softplus(logit)).mean(),
     )
+
+
+def _applied(rooted: Array, error: Array, sure_power: Array) -> Array:
+    """As `Suppressor.process`. A gain that is too unsure to apply may still learn."""
+    sure = (rooted**4 * error).sum(axis=2) < sure_power
+    steps = SURE_FRAMES // STEP_FRAMES
+    past = jnp.pad(sure, ((steps - 1, 0), (0, 0)), "edge")
+    held = sum(past[i : i + len(sure)] for i in range(steps)) > 0
+    moot = 1 + (sure_power > 0)[..., None] * (rooted - jax.lax.stop_gradient(rooted))
+    return jnp.where(held[..., None], rooted, moot)
 
 
 def _blend(passed: Array, error: Array, background: Array) -> tuple[Array, Array]:

@@ -50,6 +50,9 @@ class Sources:
 
     def speech(self) -> Singles:
         talk = self.recording(self.draw(self.corpus.voices), 0.82, 1.25)
+        if self.chance(0.25):  # most recordings are dull beside a good microphone's
+            treble = fx.equaliser(self.rng, 3, self.rng.uniform(4000, 8000), tilt_db=3)
+            talk += fx.gain(self.rng, -8, 10) * fx.convolve(talk, treble)
         swell = self.rng.uniform(0, 0.2) * fx.wander(self.rng, COUNT, 2)
         return fx.unit(talk * 10**swell)
 

@@ -3,6 +3,7 @@
 scripts/training/loss.py judges the network by what comes out of these same steps.
 """
 
+import math
 import warnings
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from echocancel.chain import Settings
 from echocancel.errors import EchoCancelError
 from echocancel.numerics.arrays import Singles
+from echocancel.numerics.compile.helpers import helper
 from echocancel.numerics.compile.lanes import (
     SINGLES,
     aligned_zeros,
@@ -35,6 +37,8 @@ _LEAST_GAIN = 1e-5  # keeps powers clear of subnormal numbers
 _SILENT_FAR_POWER = 1e-11
 _FAINT_FAR_POWER = 1e-6  # its echo must be found before anything is suppressed
 _ECHO_FRAMES = 400  # the longest delay and tail: after that, silence has no echo
+_SURE_SHARE = 0.25  # of the mic: until an echo is heard, gains that keep more are moot
+SURE_FRAMES = 20
 _FADE_STEP = 0.05
 
 
@@ -43,12 +47,14 @@ class Suppressor(State):
 
     features: Features
     network: Network
-    depth: float  # of the gain for echo: from 0, the mic as it is, to 1
+    sure_power: float  # the gain for echo is applied once it leaves less than this
     _comfort: Comfort
     _gains: Singles  # [for echo or for noise, bin]
     _suppress: bool
     _denoise: bool
     _far_frames: int  # for which the far end may still echo
+    _sure_frames: int
+    _depth: float  # of the gain for echo: from 0, the mic as it is, to 1
 
     def __init__(self, width: int, settings: Settings, weights: Weights | None) -> None:
         self._suppress, self._denoise = settings.suppress, settings.denoise
@@ -76,18 +82,20 @@ class Suppressor(State):
         copy(out, results[ERROR:])
         if not self._suppress:
             return
-        self._follow_far_end(spectra, heard, echo_free)
-        if not self._denoise:
+        self.sure_power = self._sure_power(spectra, heard, echo_free)
+        if self._denoise:
+            _scale(out, self._gains[0])
+        else:
             self._comfort.apply(self._gains[0], live, out)
-        for plane in range(2):
+        sure = _whole_power(out) < self.sure_power
+        self._sure_frames = SURE_FRAMES if sure else self._sure_frames - 1
+        self._depth = 1.0 if self._sure_frames > 0 else max(self._depth - _FADE_STEP, 0)
+        for plane in range(2 * (self._depth < 1)):
             for k in range(0, out.shape[1], SINGLES):
                 clean, mic = load(out, (plane, k)), load(spectra[MIC], (plane, k))
-                if self._denoise:
-                    clean *= load(self._gains, (0, k))
-                clean = self.depth * clean + (1 - self.depth) * mic
-                if self._denoise:
-                    clean *= load(self._gains, (1, k))
-                store(out, (plane, k), clean)
+                store(out, (plane, k), mic + self._depth * (clean - mic))
+        if self._denoise:
+            _scale(out, self._gains[1])
 
     def _spread_gains(self) -> None:
         """From bands to bins. The last band takes all that is above 8 kHz too."""
@@ -98,18 +106,32 @@ class Suppressor(State):
                 for k in range(EDGES[band], stop):
                     bins[k] = max(bands[band], _LEAST_GAIN)
 
-    def _follow_far_end(self, spectra: Singles, heard: bool, echo_free: bool) -> None:
-        """Act at once where there may be an echo, and else fade to the mic."""
-        far = splat(np.float32(0))
-        for group in range(spectra.shape[2] // SINGLES):
-            far += power(planar(spectra[NOW], 0, group))
-            if len(spectra) > SIDE:
-                far += power(planar(spectra[SIDE], 0, group))
+    def _sure_power(self, spectra: Singles, heard: bool, echo_free: bool) -> float:
+        """A talker with a headset must never be touched, and a first echo must be."""
+        far_power = _whole_power(spectra[NOW])
+        if len(spectra) > SIDE:
+            far_power += _whole_power(spectra[SIDE])
         self._far_frames -= 1
-        if total(far) > (_SILENT_FAR_POWER if heard else _FAINT_FAR_POWER):
+        if far_power > (_SILENT_FAR_POWER if heard else _FAINT_FAR_POWER):
             self._far_frames = _ECHO_FRAMES
-        may_echo = self._far_frames > 0 and not echo_free
-        self.depth = 1.0 if may_echo else max(self.depth - _FADE_STEP, 0.0)
+        if echo_free or self._far_frames <= 0:
+            return 0.0
+        return math.inf if heard else _SURE_SHARE * _whole_power(spectra[MIC])
+
+
+@helper
+def _whole_power(spectrum: Singles) -> float:
+    summed = splat(np.float32(0))
+    for group in range(spectrum.shape[1] // SINGLES):
+        summed += power(planar(spectrum, 0, group))
+    return total(summed)
+
+
+@helper
+def _scale(spectrum: Singles, gains: Singles) -> None:
+    for plane in range(2):
+        for k in range(0, spectrum.shape[1], SINGLES):
+            store(spectrum, (plane, k), load(gains, k) * load(spectrum, (plane, k)))
 
 
 def _shipped_weights(needed: bool) -> Weights:
