@@ -26,8 +26,8 @@ def main(argv: list[str] | None = None) -> None:
     folders = {"type": Path, "nargs": "+", "action": "extend", "default": []}
     add("--speech", **folders, help="folders of speech: a voice a file or a subfolder")
     add("--noise", **folders, help="folders of recorded noises, in the same way")
-    add("--calls", type=int, default=7000, help="to simulate, 12 s and 2.3 MB each")
-    add("--updates", type=int, default=26000)
+    add("--calls", type=int, default=6500, help="to simulate, 12 s and 2.3 MB each")
+    add("--updates", type=int, default=30000)
     add("--seed", type=int, default=0)
     add("--workers", type=int, default=os.cpu_count(), help="to simulate calls")
     add("--samples-only", action="store_true", help="a trial that needs no packages")

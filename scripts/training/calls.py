@@ -49,10 +49,10 @@ class Scene(Sources):
         self.tidy = self.chance(0.35)
         self.hybrid = self.narrow and self.chance(0.55)  # a telephone line's
         self.headset = self.chance(0.11)
-        self.alone = self.chance(0.18)  # the far end is silent
+        self.alone = self.chance(0.19)  # the far end is silent
         # The far track holds the near talker too.
-        self.returns = self.chance(0.08) and not self.alone
-        self.noisy = self.chance(0.75 if self.alone else 0.16)
+        self.returns = self.chance(0.1) and not self.alone
+        self.noisy = self.chance(0.68 if self.alone else 0.16)
         self.tune = tones.melody(rng, SECONDS) if self.chance(0.08) else None
         self.far_turns = np.ones(COUNT, np.float32)
         self.talk = np.zeros(COUNT, np.float32)  # the near end's speech, with no room
@@ -235,7 +235,7 @@ class Scene(Sources):
     def path(self, direct_db: float) -> Singles:
         if self.hybrid:
             return fx.equaliser(self.rng, 3, 250)
-        if self.tidy and self.chance(0.1):  # a cable, or a loop in software
+        if self.tidy and self.chance(0.17):  # a cable, or a loop in software
             return np.ones(1, np.float32)
         return fx.room(self.rng, self.rt60_s, direct_db)
 
@@ -287,7 +287,7 @@ class Scene(Sources):
         """With a delay that may jump, jitter, drift or sway."""
         rng, delay_s = self.rng, self.delay_s
         late_s = np.zeros(COUNT)
-        for _ in range(rng.integers(1, 3) * self.chance(0.45 if self.tidy else 0.15)):
+        for _ in range(rng.integers(1, 5) * self.chance(0.5 if self.tidy else 0.13)):
             jump_s = rng.choice([-1, 1]) * fx.spread(rng, 0.008, 0.35)
             late_s += max(jump_s, -delay_s / 2) * (self.moment_s() < TIME_S)
         if self.chance(0.16):  # a playout buffer starts anew for each reply
@@ -308,7 +308,7 @@ class Scene(Sources):
     def processed(self, echo: Singles, near: Singles) -> Singles:
         """By a device that has its own ideas about echo."""
         rng = self.rng
-        if self.flaw(0.2):
+        if self.flaw(0.25):
             echo = fx.unit(fx.masked(rng, echo))
         if self.flaw(0.17):
             echo = fx.unit(echo * fx.gate(rng, echo))

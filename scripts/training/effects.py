@@ -131,9 +131,10 @@ def masked(rng: Generator, x: Singles) -> Singles:
     db = rng.normal(0, rng.uniform(2, 10), shape).astype(np.float32)
     gains = np.minimum(10 ** (db / 20), 2).repeat(frames_held, 0).repeat(bins_held, 1)
     spectra *= gains[: len(spectra), : spectra.shape[1]]
-    if rng.random() < 0.5:
+    if rng.random() < 0.6:
         sizes = abs(spectra)
-        spectra *= sizes / (sizes + gain(rng, -10, 10) * sizes.mean(0) + 1e-9)
+        sizes /= gain(rng, -10, 12) * sizes.mean(0) + 1e-9
+        spectra *= 1 - 1 / (1 + sizes ** np.float32(spread(rng, 1, 6)))
     frames = fft.irfft(spectra) * window
     return (frames[1:, :hop] + frames[:-1, hop:]).ravel()[: len(x)]
 

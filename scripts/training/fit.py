@@ -21,7 +21,7 @@ _DENOISE_SHARE = 0.3  # of the calls with an echo
 _LEARNING_RATE = 3e-3
 _WEIGHT_DECAY = 0.05
 _WARM_UPDATES = 100
-_EARLY_SHARE = 0.6  # of the run; the learning rate falls through the rest
+_EARLY_SHARE = 0.7  # of the run; the learning rate falls through the rest
 _UPDATES_A_CHECK = 500
 
 

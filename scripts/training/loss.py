@@ -26,6 +26,7 @@ _MASKED_BY_TALK, _MASKED_BY_NOISE, _FAINTEST_ECHO = 0.1, 0.5, 3e-5
 _ALONE_RATIO = 100.0  # by which an echo that is alone exceeds the near end
 _LOUDEST = 2.0  # times the call's or the talker's power: more makes gradients erratic
 _BRIEFEST_STEPS = 10  # of talk: less counts as a part of a word
+_START_STEPS = 30  # of talk
 _MEAN_STEPS = 6  # over which `comfort` averages the error
 _NOISE_OVER_LOG_MEAN = 1.4  # a mean of logarithms ignores knocks, and reads low
 
@@ -43,6 +44,7 @@ class Costs(NamedTuple):
     distance: Any  # from the ideal gains
     dropped: Any  # loud talk that is turned down
     lost_word: Any  # the same, as a share of that second's talk, as for a digit
+    muffled: Any  # loud noise, such as a knock, that goes without `denoise`
     blurred: Any  # the talker's envelopes, which carry the words
     leak: Any  # echo that nothing masks
     blurt: Any  # loud echo with no talker beside it: rare, and it spoils a call
@@ -50,12 +52,20 @@ class Costs(NamedTuple):
     din: Any  # noise that `denoise` leaves, and the talker does not mask
     clatter: Any  # what is left of noise in each second without talk, in decibels
     unheard: Any  # speech that it does not tell
+    late: Any  # the same at its start, where an agent should stop
     misheard: Any  # what it takes for speech: worse, as an agent then stops for nothing
 
 
 # First it learns to tell the talker from the echo. Then rare mistakes cost more.
-EARLY_WEIGHTS = Costs(1, 0.3, 0.1, 0.25, 0.004, 1.5, 0.004, 0.001, 0.004, 0.04, 0.06)
-WEIGHTS = Costs(1, 0.2, 0.15, 0.3, 0.003, 1.5, 0.008, 0.001, 0.008, 0.04, 0.06)
+EARLY_WEIGHTS = Costs(
+    *(1, 0.3, 0.1, 0.4, 0.25),
+    *(0.004, 1.5, 0.008),
+    *(0.001, 0.006),
+    *(0.04, 0.08, 0.08),
+)
+WEIGHTS = Costs(
+    *(1, 0.3, 0.15, 0.4, 0.3), *(0.003, 2, 0.012), *(0.001, 0.008), *(0.03, 0.1, 0.08)
+)
 
 
 def costs(outputs: Outputs, batch: Example, harshness: Array, denoise: Array) -> Costs:
@@ -80,8 +90,9 @@ def costs(outputs: Outputs, batch: Example, harshness: Array, denoise: Array) ->
     loudness = jnp.exp(_LOUDNESS_POWER * logs["error"])
     taking = loudness + (_TAKING_WEIGHT - 1) * jnp.exp(_LOUDNESS_POWER * log_spoken)
     noise_share = 1 + denoised * (LEAST_NOISE_ROOT**4 - 1)
-    wanted = near + noise_share * noise * noise / (noise + _NOISE_YIELDS * echo)
-    miss = rooted - jnp.sqrt(jnp.sqrt(jnp.minimum(wanted / error, 1)))
+    kept_noise = noise * noise / (noise + _NOISE_YIELDS * echo)
+    ideal = jnp.sqrt(jnp.minimum((near + noise_share * kept_noise) / error, 1))
+    miss = rooted - jnp.sqrt(ideal)
     weight = jnp.where(
         miss < 0,
         taking * jnp.sqrt(talk_weight)[:, None],
@@ -89,6 +100,7 @@ def costs(outputs: Outputs, batch: Example, harshness: Array, denoise: Array) ->
     )
     talker = jnp.sqrt(jnp.minimum(near / error, 1))
     dropped = (spoken * talker * jax.nn.relu(talker - rooted**2) ** 2).sum(axis=2)
+    muffled = (kept_noise * jax.nn.relu(ideal - rooted**2) ** 2).sum(axis=2)
     word = spoken.sum(axis=(0, 2)) + _BRIEFEST_STEPS
 
     left, din = (passed * echo).sum(axis=2), (passed * noise).sum(axis=2)
@@ -102,19 +114,22 @@ def costs(outputs: Outputs, batch: Example, harshness: Array, denoise: Array) ->
     pause = noises / (noises + _ALONE_RATIO * talked)
     clatter = jnp.log1p((pause * (din + left)).mean(axis=0) / (4 * hiding.mean(axis=0)))
     blurred = _blur(passed * error + comfort, near, jnp.exp(log_talk))
-    logit = outputs.speech_logit
+    unheard = batch.speaking * jax.nn.softplus(-outputs.speech_logit)
+    starts = jnp.cumsum(batch.speaking, axis=0) < _START_STEPS
     return Costs(
         (weight * (miss**2 + _BLUNDER_WEIGHT * miss**4)).mean(),
         (talk_weight * _limited(dropped)).mean(),
         (talk_weight * dropped.sum(axis=0) / word).mean(),
+        (talk_weight * (1 - denoise) * _limited(muffled)).mean(),
         (talk_weight * blurred).mean(),
         (echo_weight * jnp.log1p(left / (masker + hiding)) ** 2).mean(),
         (echo_weight * alone * _limited(left)).mean(),
         (echo_weight * shallow).mean(),
         (denoise * jnp.log1p(din / (masker + 4 * hiding)) ** 2).mean(),
         (denoise * clatter).mean(),
-        (batch.speaking * jax.nn.softplus(-logit)).mean(),
-        (~batch.speaking * jax.nn.softplus(logit)).mean(),
+        unheard.mean(),
+        (unheard * starts * ~batch.speaking[0]).mean(),
+        (~batch.speaking * jax.nn.softplus(outputs.speech_logit)).mean(),
     )
 
 

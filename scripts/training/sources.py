@@ -50,9 +50,12 @@ class Sources:
 
     def speech(self) -> Singles:
         talk = self.recording(self.draw(self.corpus.voices), 0.82, 1.25)
-        if self.chance(0.25):  # most recordings are dull beside a good microphone's
+        if self.chance(0.35):  # most recordings are dull beside a good microphone's
             treble = fx.equaliser(self.rng, 3, self.rng.uniform(4000, 8000), tilt_db=3)
             talk += fx.gain(self.rng, -8, 10) * fx.convolve(talk, treble)
+        if self.chance(0.35):  # and few are silent between their words
+            level = fx.envelope(fx.unit(talk), 0.02) / fx.gain(self.rng, -32, -20)
+            talk *= np.minimum(level, 1) ** 3
         swell = self.rng.uniform(0, 0.2) * fx.wander(self.rng, COUNT, 2)
         return fx.unit(talk * 10**swell)
 
@@ -116,12 +119,15 @@ class Sources:
         return noise
 
     def crowd(self) -> Singles:
-        """Many distant talkers, and some clatter."""
+        """Distant talkers, some clatter, and perhaps music."""
         rng, talk = self.rng, np.zeros(COUNT, np.float32)
-        for _ in range(int(fx.spread(rng, 6, 30))):
+        for _ in range(int(fx.spread(rng, 5, 30))):
             voice = self.part(self.draw(self.corpus.voices), COUNT)
-            talk += fx.gain(rng, -8, 0) * fx.unit(voice)
+            talk += fx.gain(rng, -12, 0) * fx.unit(voice)
         talk = fx.unit(talk) + self.knocks(rng.integers(20), -5, 15)
+        for _ in range(rng.integers(1, 4) * self.chance(0.4)):
+            tune = tones.sung(rng, tones.melody(rng, SECONDS), TIME_S)
+            talk += fx.gain(rng, -15, -3) * (tune if self.chance(0.6) else self.music())
         talk = fx.convolve(talk, fx.room(rng, rng.uniform(0.4, 1), rng.uniform(-12, 0)))
         return fx.unit(fx.convolve(talk, fx.equaliser(rng, 4)))
 
@@ -134,7 +140,7 @@ class Sources:
         """A `lively` place seldom has a steady hiss alone."""
         if self.chance(0.15 if lively else 0.55):
             return self.hiss()
-        noise = self.crowd() if self.chance(0.3) else self.recorded_noise()
+        noise = self.crowd() if self.chance(0.4) else self.recorded_noise()
         if self.chance(0.4):
             noise += fx.gain(self.rng, -15, 0) * self.recorded_noise()
         return fx.unit(noise + fx.gain(self.rng, -35, 0) * self.hiss())

@@ -56,7 +56,8 @@ from echocancel.room.suppressor.likeness import (
 
 VERSION = 2
 BAND_FEATURES = 19
-CALL_FEATURES = STATUSES + 3 + SCORES
+_OVERALL_FEATURES = 7
+CALL_FEATURES = STATUSES + _OVERALL_FEATURES + SCORES
 # [feature, band], then those of the call.
 FEATURES = BAND_FEATURES * BANDS + CALL_FEATURES
 LARGEST_FEATURE = 4.0
@@ -77,6 +78,7 @@ _FLOOR_CREEP, _FLOOR_PULL = 0.002, 0.003  # the second is a share of its gap to 
 _SHARE_RISE, _SHARE_FALL = 0.004, 0.016
 _AUDIBLE = 2.0  # under its peak, where a band still teaches that share
 _PEAK_RELEASE = 0.002
+_MISSED_RELEASE = 0.02
 
 # Rows of what is kept for each band.
 _MEAN, _FLOOR, _FAR_PEAK, _PATH_TAIL, _PATH_SHARE = range(5)
@@ -87,6 +89,7 @@ class Features(State):
     frames: int
     mic_level: float = math.log10(LEAST_POWER)
     far_level: float = math.log10(LEAST_POWER)
+    missed_bels: float  # how far the error has lately exceeded the mic
     bands: Singles
     bels: Singles  # [row, band]
     sums: Sums
@@ -122,16 +125,32 @@ class Features(State):
             far = larger(load(bels, (NOW_POWER, k)), far_level - _COMPARED_RANGE)
             _hold(likeness.bels, FAR_SIDE, k, far, _COMPARED_RELEASE)
         call = row[BAND_FEATURES * BANDS :]
-        alike = compare(likeness, step, call[STATUSES + 3 :])
+        alike = compare(likeness, step, call[STATUSES + _OVERALL_FEATURES :])
         for k in range(0, BANDS, SINGLES):
             far = load(likeness.far_bels, (alike, k)) - far_level + _RANGE / 2
             store(row, (BAND_FEATURES - 1) * BANDS + k, _scaled(far, _RANGE / 2))
         for i in range(STATUSES):
             call[i] = results[STATUS, i]
-        call[STATUSES] = heard
-        call[STATUSES + 1] = min(max(mic_level / 2 + 2, -1.0), 1.0)
-        call[STATUSES + 2] = min(max(far_level / 2 + 2, -1.0), 1.0)
+        _describe_overall(self, heard, call[STATUSES:])
         return True
+
+
+@inlined
+def _describe_overall(state: Features, heard: bool, out: Singles) -> None:
+    """An error over the mic shows an echo that did not come as expected."""
+    powers, least = state.sums.bands, 10 ** (state.mic_level - _RANGE / 2)
+    mic = math.log10(_whole(powers[MIC_POWER]) + least)
+    error = math.log10(_whole(powers[ERROR_POWER]) + least)
+    path = math.log10(_whole(powers[PATH_POWER]) + least)
+    missed = min(max(error - mic, 0.0), 2.0)
+    state.missed_bels = max(missed, state.missed_bels - _MISSED_RELEASE)
+    out[0] = heard
+    out[1] = min(max(state.mic_level / 2 + 2, -1.0), 1.0)
+    out[2] = min(max(state.far_level / 2 + 2, -1.0), 1.0)
+    out[3] = min(error - state.mic_level + 2, 3.0)
+    out[4] = min(error - mic + 1, 3.0)
+    out[5] = min(path - mic + 1, 3.0)
+    out[6] = 2 * state.missed_bels
 
 
 @inlined
