@@ -60,8 +60,14 @@ def test_the_recipe_is_that_of_the_weights():
     assert recipe["features_version"] == features.VERSION
 
 
-# The mean of each band feature over one call, by features.VERSION.
-MEANS = {2: []}
+# The mean of each feature over one call, by features.VERSION.
+MEANS = {
+    2: """
+    -0.19 0.51 -0.03 0.22 -0.15 -0.16 -0.74 -0.37 0.30 0.05 0.16 -0.34 -0.12 -0.01
+    0.12 0.12 0.20 0.19 0.15 -0.01 0.40 0.18 0.00 -0.19 0.95 0.73 0.90 0.58 0.18
+    0.48 0.03 0.10 1.03 0.85 1.16 -0.57 0.14 -0.20 -0.02
+    """
+}
 
 
 def test_the_features_are_those_of_their_version():
@@ -70,6 +76,8 @@ def test_the_features_are_those_of_their_version():
     call, chain, rows = distorting_call().with_talk(3), RoomChain(settings), []
     for at in range(0, 5 * RATE, 128):
         chain.process(call.far[at : at + 128], call.mic[at : at + 128], True)
-        rows.append(chain.suppressor.features.row[: -features.CALL_FEATURES].copy())
-    means = np.reshape(rows, (len(rows), features.BAND_FEATURES, -1)).mean(axis=(0, 2))
-    np.testing.assert_allclose(means, MEANS[features.VERSION], atol=0.02)
+        rows.append(chain.suppressor.features.row.copy())
+    bands, whole = np.split(np.mean(rows, axis=0), [-features.CALL_FEATURES])
+    means = np.r_[bands.reshape(features.BAND_FEATURES, -1).mean(axis=1), whole]
+    expected = np.array(MEANS[features.VERSION].split(), float)
+    np.testing.assert_allclose(means, expected, atol=0.02)
