@@ -41,31 +41,29 @@ _CLIP_RATIO = 6.6  # an envelope that is further over the talker's is no worse
 
 
 class Costs(NamedTuple):
-    distance: Any  # from the ideal gains
-    dropped: Any  # loud talk that is turned down
-    lost_word: Any  # the same, as a share of that second's talk, as for a digit
-    muffled: Any  # loud noise, such as a knock, that goes without `denoise`
-    blurred: Any  # the talker's envelopes, which carry the words
-    leak: Any  # echo that nothing masks
-    blurt: Any  # loud echo with no talker beside it: rare, and it spoils a call
-    shallow: Any  # what is left of such echo in each second, on a scale of decibels
-    din: Any  # noise that `denoise` leaves, and the talker does not mask
-    clatter: Any  # what is left of noise in each second without talk, in decibels
-    unheard: Any  # speech that it does not tell
-    late: Any  # the same at its start, where an agent should stop
-    misheard: Any  # what it takes for speech: worse, as an agent then stops for nothing
+    """The defaults are their weights at the end of a run."""
+
+    distance: Any = 1  # from the ideal gains
+    dropped: Any = 0.3  # loud talk that is turned down
+    lost_word: Any = 0.15  # the same, as a share of that second's talk, as for a digit
+    broken: Any = 1.5  # the same in mid-sentence, with no echo beside it
+    muffled: Any = 2.5  # loud noise, such as a knock, that goes without `denoise`
+    blurred: Any = 0.3  # the talker's envelopes, which carry the words
+    leak: Any = 0.003  # echo that nothing masks
+    blurt: Any = 3  # loud echo with no talker beside it: rare, and it spoils a call
+    shallow: Any = 0.014  # what is left of such echo in each second, in decibels
+    din: Any = 0.001  # noise that `denoise` leaves, and the talker does not mask
+    clatter: Any = 0.018  # what is left of noise in a second without talk, in decibels
+    unheard: Any = 0.03  # speech that it does not tell
+    late: Any = 0.12  # the same at its start, where an agent should stop
+    misheard: Any = 0.1  # what it takes for speech, so that an agent stops for nothing
 
 
 # First it learns to tell the talker from the echo. Then rare mistakes cost more.
 EARLY_WEIGHTS = Costs(
-    *(1, 0.3, 0.1, 0.4, 0.25),
-    *(0.004, 1.5, 0.008),
-    *(0.001, 0.006),
-    *(0.04, 0.08, 0.08),
+    1, 0.3, 0.1, 0, 0.4, 0.25, 0.004, 1.5, 0.008, 0.001, 0.006, 0.04, 0.08, 0.08
 )
-WEIGHTS = Costs(
-    *(1, 0.3, 0.15, 0.4, 0.3), *(0.003, 2, 0.012), *(0.001, 0.008), *(0.03, 0.1, 0.08)
-)
+WEIGHTS = Costs()
 
 
 def costs(outputs: Outputs, batch: Example, harshness: Array, denoise: Array) -> Costs:
@@ -113,13 +111,17 @@ def costs(outputs: Outputs, batch: Example, harshness: Array, denoise: Array) ->
     shallow = jnp.log1p((untalked * left).mean(axis=0) / hiding.mean(axis=0))
     pause = noises / (noises + _ALONE_RATIO * talked)
     clatter = jnp.log1p((pause * (din + left)).mean(axis=0) / (4 * hiding.mean(axis=0)))
+    said_steps = jnp.cumsum(batch.speaking, axis=0)
+    taken = (near * (1 - outputs.rooted_echo**2) ** 2).sum(axis=2)
+    rivals = _ALONE_RATIO * echoes + noises + _SPOKEN_SHARE * jnp.exp(log_talk[..., 0])
+    broken = (said_steps >= _START_STEPS) * taken * nears / (nears + rivals) ** 2
     blurred = _blur(passed * error + comfort, near, jnp.exp(log_talk))
     unheard = batch.speaking * jax.nn.softplus(-outputs.speech_logit)
-    starts = jnp.cumsum(batch.speaking, axis=0) < _START_STEPS
     return Costs(
         (weight * (miss**2 + _BLUNDER_WEIGHT * miss**4)).mean(),
         (talk_weight * _limited(dropped)).mean(),
         (talk_weight * dropped.sum(axis=0) / word).mean(),
+        (talk_weight * broken).mean(),
         (talk_weight * (1 - denoise) * _limited(muffled)).mean(),
         (talk_weight * blurred).mean(),
         (echo_weight * jnp.log1p(left / (masker + hiding)) ** 2).mean(),
@@ -128,7 +130,7 @@ def costs(outputs: Outputs, batch: Example, harshness: Array, denoise: Array) ->
         (denoise * jnp.log1p(din / (masker + 4 * hiding)) ** 2).mean(),
         (denoise * clatter).mean(),
         unheard.mean(),
-        (unheard * starts * ~batch.speaking[0]).mean(),
+        (unheard * (said_steps < _START_STEPS) * ~batch.speaking[0]).mean(),
         (~batch.speaking * jax.nn.softplus(outputs.speech_logit)).mean(),
     )
 

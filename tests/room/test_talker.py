@@ -71,7 +71,7 @@ def test_every_telephone_digit_passes():
 
 @pytest.mark.parametrize("denoise", [False, True])
 @pytest.mark.parametrize("hz", [130, 260])
-def test_a_singer_in_unison_with_the_speaker_stays(hz, denoise):
+def test_a_singer_in_unison_stays_as_behind_the_filter(hz, denoise):
     time_s = np.arange(12 * RATE) / RATE
 
     def sung(hz, vibrato_hz, late_s):
@@ -84,8 +84,9 @@ def test_a_singer_in_unison_with_the_speaker_stays(hz, denoise):
     call = replace(call, far=sung(hz, 4.8, 0)).with_path(0, call.paths[0])
     singer = sung(1.004 * hz, 5.9, 0.1) * (time_s > 7)
     singer *= call.echo.std() / singer[call.span(7)].std()
-    out = run(replace(call, near=call.near + singer), True, denoise=denoise)[0]
-    assert kept(singer[call.span(8)], out[call.span(8)]) > 0.6
+    call, span = replace(call, near=call.near + singer), call.span(8)
+    linear, out = run(call)[0], run(call, True, denoise=denoise)[0]
+    assert kept(singer[span], out[span]) > 0.85 * kept(singer[span], linear[span])
     assert erle_over(call, out, 4, 7) > 30
 
 
