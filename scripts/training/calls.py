@@ -52,7 +52,7 @@ class Scene(Sources):
         self.alone = self.chance(0.19)  # the far end is silent
         # The far track holds the near talker too.
         self.returns = self.chance(0.1) and not self.alone
-        self.noisy = self.chance(0.68 if self.alone else 0.16)
+        self.noisy = self.chance(0.68 if self.alone else 0.22)
         self.tune = tones.melody(rng, SECONDS) if self.chance(0.08) else None
         self.far_turns = np.ones(COUNT, np.float32)
         self.talk = np.zeros(COUNT, np.float32)  # the near end's speech, with no room
@@ -205,7 +205,7 @@ class Scene(Sources):
         """Over the echo."""
         if self.returns:
             return fx.gain(self.rng, -5, 20)
-        ranges_db = (-8, 8), (-12 if self.tune else -26, -5), (0, 25)
+        ranges_db = (-8, 8), (-12 if self.tune or self.noisy else -26, -5), (0, 25)
         return fx.gain(self.rng, *self.rng.choice(ranges_db, p=[0.38, 0.47, 0.15]))
 
     def returned(self, near: Singles) -> Singles:

@@ -13,11 +13,12 @@ from jax import Array
 
 from echocancel.room.suppressor.network import MOST_HARSHNESS
 from training import cores, loss, model
-from training.examples import Example
+from training.examples import LEAST_LOG_POWER, LOG_POWER_STEP, POWERS, Example
 
 _PARTS, _PART_CALLS = 2, 12  # of a batch: each part has its own process
 _CHUNK_STEPS = 125
-_DENOISE_SHARE = 0.3  # of the calls with an echo
+_DENOISE_SHARES = 0.2, 0.6  # of the seconds with an echo: the quiet, and the noisy
+_NOISY_POWER = 3e-3  # over the mic's
 _LEARNING_RATE = 3e-3
 _WEIGHT_DECAY = 0.05
 _WARM_UPDATES = 100
@@ -145,7 +146,10 @@ def _stack(
     ]
     stacked = Example(*(np.stack(arrays, 1) for arrays in zip(*parts, strict=True)))
     alone = [not each.sure_power.any() for each in examples]
-    denoise = (modes < _DENOISE_SHARE) | alone
+    noise_codes = stacked.power_codes[:: _CHUNK_STEPS // 5, :, POWERS.index("noise")]
+    noises = np.exp(LEAST_LOG_POWER + LOG_POWER_STEP * noise_codes).sum(axis=2)
+    noisy = noises.mean(axis=0) > _NOISY_POWER
+    denoise = (modes < np.take(_DENOISE_SHARES, noisy)) | alone
     return _Batch(stacked, *np.array([harshness, denoise, chunks > 0], np.float32))
 
 

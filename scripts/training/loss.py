@@ -50,8 +50,8 @@ class Costs(NamedTuple):
     muffled: Any = 2.5  # loud noise, such as a knock, that goes without `denoise`
     blurred: Any = 0.3  # the talker's envelopes, which carry the words
     leak: Any = 0.003  # echo that nothing masks
-    blurt: Any = 3  # loud echo with no talker beside it: rare, and it spoils a call
-    shallow: Any = 0.014  # what is left of such echo in each second, in decibels
+    blurt: Any = 4  # loud echo with no talker beside it: rare, and it spoils a call
+    shallow: Any = 0.019  # what is left of such echo in each second, in decibels
     din: Any = 0.001  # noise that `denoise` leaves, and the talker does not mask
     clatter: Any = 0.018  # what is left of noise in a second without talk, in decibels
     unheard: Any = 0.03  # speech that it does not tell
@@ -61,7 +61,7 @@ class Costs(NamedTuple):
 
 # First it learns to tell the talker from the echo. Then rare mistakes cost more.
 EARLY_WEIGHTS = Costs(
-    1, 0.3, 0.1, 0, 0.4, 0.25, 0.004, 1.5, 0.008, 0.001, 0.006, 0.04, 0.08, 0.08
+    1, 0.3, 0.1, 0.4, 0.8, 0.25, 0.004, 2, 0.011, 0.001, 0.009, 0.04, 0.1, 0.1
 )
 WEIGHTS = Costs()
 
