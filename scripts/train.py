@@ -26,7 +26,7 @@ def main(argv: list[str] | None = None) -> None:
     folders = {"type": Path, "nargs": "+", "action": "extend", "default": []}
     add("--speech", **folders, help="folders of speech: a voice a file or a subfolder")
     add("--noise", **folders, help="folders of recorded noises, in the same way")
-    add("--calls", type=int, default=6500, help="to simulate, 12 s and 2.3 MB each")
+    add("--calls", type=int, default=6800, help="to simulate, 12 s and 2.3 MB each")
     add("--updates", type=int, default=30000)
     add("--seed", type=int, default=0)
     add("--workers", type=int, default=os.cpu_count(), help="to simulate calls")

@@ -49,11 +49,11 @@ class Scene(Sources):
         self.tidy = self.chance(0.35)
         self.hybrid = self.narrow and self.chance(0.55)  # a telephone line's
         self.headset = self.chance(0.11)
-        self.alone = self.chance(0.19)  # the far end is silent
+        self.alone = self.chance(0.21)  # the far end is silent
         # The far track holds the near talker too.
         self.returns = self.chance(0.1) and not self.alone
-        self.noisy = self.chance(0.68 if self.alone else 0.22)
-        self.tune = tones.melody(rng, SECONDS) if self.chance(0.08) else None
+        self.noisy = self.chance(0.62 if self.alone else 0.22)
+        self.tune = tones.melody(rng, SECONDS) if self.chance(0.11) else None
         self.far_turns = np.ones(COUNT, np.float32)
         self.talk = np.zeros(COUNT, np.float32)  # the near end's speech, with no room
 
@@ -182,12 +182,12 @@ class Scene(Sources):
 
     def near_end(self) -> Singles:
         rng = self.rng
-        if self.tune and self.chance(0.55):  # along with the far end
+        if self.tune and self.chance(0.68):  # along with the far end
             late_s = self.delay_s + rng.uniform(-0.15, 0.15)
             near = tones.sung(rng, self.tune, TIME_S - late_s) * self.from_a_moment()
         elif self.narrow and self.chance(0.22):  # keyed into the line
             return self.signals(self.moments_s(9), True)
-        elif self.chance(0.16 if self.alone else 0.04):
+        elif self.chance(0.18 if self.alone else 0.04):
             near = self.signals(self.moments_s(9), self.chance(0.25))
             self.talk = self.near_talk() * self.chance(0.3)
             near = near * fx.gain(rng, -3, 10) + self.talk

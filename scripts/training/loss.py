@@ -27,6 +27,7 @@ _ALONE_RATIO = 100.0  # by which an echo that is alone exceeds the near end
 _LOUDEST = 2.0  # times the call's or the talker's power: more makes gradients erratic
 _BRIEFEST_STEPS = 10  # of talk: less counts as a part of a word
 _START_STEPS = 30  # of talk
+_TREBLE = np.s_[..., np.searchsorted(EDGES, 48) :]  # from 3 kHz
 _MEAN_STEPS = 6  # over which `comfort` averages the error
 _NOISE_OVER_LOG_MEAN = 1.4  # a mean of logarithms ignores knocks, and reads low
 
@@ -47,6 +48,8 @@ class Costs(NamedTuple):
     dropped: Any = 0.3  # loud talk that is turned down
     lost_word: Any = 0.15  # the same, as a share of that second's talk, as for a digit
     broken: Any = 1.5  # the same in mid-sentence, with no echo beside it
+    silenced: Any = 0.4  # the same for a song or a tone, which few calls have
+    dulled: Any = 0.15  # clean treble that `denoise` takes, as a share of its band
     muffled: Any = 2.5  # loud noise, such as a knock, that goes without `denoise`
     blurred: Any = 0.3  # the talker's envelopes, which carry the words
     leak: Any = 0.003  # echo that nothing masks
@@ -54,14 +57,14 @@ class Costs(NamedTuple):
     shallow: Any = 0.019  # what is left of such echo in each second, in decibels
     din: Any = 0.001  # noise that `denoise` leaves, and the talker does not mask
     clatter: Any = 0.018  # what is left of noise in a second without talk, in decibels
-    unheard: Any = 0.03  # speech that it does not tell
-    late: Any = 0.12  # the same at its start, where an agent should stop
-    misheard: Any = 0.1  # what it takes for speech, so that an agent stops for nothing
+    unheard: Any = 0.05  # speech that it does not tell
+    late: Any = 0.2  # the same at its start, where an agent should stop
+    misheard: Any = 0.24  # what it takes for speech, and an agent stops for nothing
 
 
 # First it learns to tell the talker from the echo. Then rare mistakes cost more.
 EARLY_WEIGHTS = Costs(
-    1, 0.3, 0.1, 0.4, 0.8, 0.25, 0.004, 2, 0.011, 0.001, 0.009, 0.04, 0.1, 0.1
+    1, 0.3, 0.1, 0.4, 0.2, 0.1, 0.8, 0.25, 0.004, 2, 0.011, 0.001, 0.009, 0.04, 0.1, 0.1
 )
 WEIGHTS = Costs()
 
@@ -99,6 +102,9 @@ def costs(outputs: Outputs, batch: Example, harshness: Array, denoise: Array) ->
     talker = jnp.sqrt(jnp.minimum(near / error, 1))
     dropped = (spoken * talker * jax.nn.relu(talker - rooted**2) ** 2).sum(axis=2)
     muffled = (kept_noise * jax.nn.relu(ideal - rooted**2) ** 2).sum(axis=2)
+    clean = spoken * near / (near + _ALONE_RATIO * (noise + echo))
+    dulled = (clean * (1 - outputs.rooted_noise**2) ** 2)[_TREBLE].mean(axis=0)
+    dulled /= spoken[_TREBLE].mean(axis=0) + _SPOKEN_SHARE
     word = spoken.sum(axis=(0, 2)) + _BRIEFEST_STEPS
 
     left, din = (passed * echo).sum(axis=2), (passed * noise).sum(axis=2)
@@ -122,6 +128,8 @@ def costs(outputs: Outputs, batch: Example, harshness: Array, denoise: Array) ->
         (talk_weight * _limited(dropped)).mean(),
         (talk_weight * dropped.sum(axis=0) / word).mean(),
         (talk_weight * broken).mean(),
+        (talk_weight * ~batch.speaking * _limited(dropped)).mean(),
+        (denoised * dulled).mean(),
         (talk_weight * (1 - denoise) * _limited(muffled)).mean(),
         (talk_weight * blurred).mean(),
         (echo_weight * jnp.log1p(left / (masker + hiding)) ** 2).mean(),

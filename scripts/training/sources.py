@@ -50,9 +50,9 @@ class Sources:
 
     def speech(self) -> Singles:
         talk = self.recording(self.draw(self.corpus.voices), 0.82, 1.25)
-        if self.chance(0.35):  # most recordings are dull beside a good microphone's
+        if self.chance(0.5):  # most recordings are dull beside a good microphone's
             treble = fx.equaliser(self.rng, 3, self.rng.uniform(4000, 8000), tilt_db=3)
-            talk += fx.gain(self.rng, -8, 10) * fx.convolve(talk, treble)
+            talk += fx.gain(self.rng, -8, 15) * fx.convolve(talk, treble)
         if self.chance(0.35):  # and few are silent between their words
             level = fx.envelope(fx.unit(talk), 0.02) / fx.gain(self.rng, -32, -20)
             talk *= np.minimum(level, 1) ** 3

@@ -33,23 +33,24 @@ def digits(rng: Generator) -> Iterator[tuple[float, Singles]]:
 
 
 def beeps(rng: Generator) -> Iterator[tuple[float, Singles]]:
-    """A beep, a whistle or a siren, which may repeat."""
+    """A beep, a whistle or a siren, which may repeat, or go on as a chime."""
     length_s = fx.spread(rng, 0.06, 3)
     time_s = np.arange(int(length_s * RATE)) / RATE
-    hz = fx.spread(rng, 250, 2500) if rng.random() < 0.5 else rng.uniform(1500, 4800)
+    hz = fx.spread(rng, 250, 2500) if rng.random() < 0.5 else rng.uniform(1500, 5500)
     sway = rng.uniform(0, 0.3) * (rng.random() < 0.25)
     sweep = 1 + sway * np.sin(2 * np.pi * fx.spread(rng, 0.3, 6) * time_s)
-    beep = _harmonics(hz * sweep, fx.gain(rng, -60, -3) ** np.arange(6))
+    sizes, octaves = fx.gain(rng, -60, -3) ** np.arange(6), 0.3 * (rng.random() < 0.4)
     period_s = length_s + fx.spread(rng, 0.05, 1)
     for index in range(rng.integers(1, 2 + int(4 / period_s))):
-        yield index * period_s, beep
+        pitch_hz = hz * 2 ** rng.uniform(-octaves, octaves)
+        yield index * period_s, _harmonics(pitch_hz * sweep, sizes)
 
 
 def melody(rng: Generator, seconds: float) -> Melody:
     count, beat_s = int(seconds / 0.2) + 9, rng.uniform(0.2, 0.7)
     beats = rng.choice([1, 1, 2, 3], count) if rng.random() < 0.6 else np.ones(count)
     steps = np.resize(rng.integers(13, size=rng.integers(4, 40)), count)
-    hz = fx.spread(rng, 90, 450) * 2 ** (steps / 12)
+    hz = fx.spread(rng, 80, 380) * 2 ** (steps / 12)
     rests = rng.uniform(0, 0.25) * (rng.random() < 0.6)
     return Melody(beat_s * np.cumsum(beats), hz, 1.0 * (rng.random(count) > rests))
 

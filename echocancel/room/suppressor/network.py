@@ -49,7 +49,7 @@ HEADROOM = 1.025  # a sigmoid never quite reaches 1
 # goes with each word.
 LEAST_NOISE_ROOT = 0.08**0.5
 MOST_HARSHNESS = 3.0  # at a strength of 1; at 0 it is as far under zero
-_TANH_LIMIT = 4.97  # where the fraction below reaches 1
+_TANH_LIMIT = 6.29  # where the fraction below reaches 1
 
 
 def _ends(*widths: int) -> list[int]:
@@ -190,11 +190,11 @@ def _show_to_neighbours(groups: Singles, first: int, units: int) -> None:
 
 @helper
 def _tanh(x: Any) -> Any:
-    """Lambert's continued fraction, good to 1e-4."""
+    """Lambert's continued fraction, good to 1e-5: a long memory adds its errors up."""
     x = smaller(larger(x, -_TANH_LIMIT), _TANH_LIMIT)
     s = x * x
-    odd = 135135 + s * (17325 + s * (378 + s))
-    return x * odd / (135135 + s * (62370 + s * (3150 + s * 28)))
+    odd = 34459425 + s * (4729725 + s * (135135 + s * (990 + s)))
+    return x * odd / (34459425 + s * (16216200 + s * (945945 + s * (13860 + s * 45))))
 
 
 @helper
