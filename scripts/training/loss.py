@@ -48,7 +48,7 @@ class Costs(NamedTuple):
     dropped: Any = 0.3  # loud talk that is turned down
     lost_word: Any = 0.15  # the same, as a share of that second's talk, as for a digit
     broken: Any = 1.5  # the same in mid-sentence, with no echo beside it
-    silenced: Any = 0.4  # the same for a song or a tone, which few calls have
+    silenced: Any = 0.6  # the same for a song or a tone, which few calls have
     dulled: Any = 0.15  # clean treble that `denoise` takes, as a share of its band
     muffled: Any = 2.5  # loud noise, such as a knock, that goes without `denoise`
     blurred: Any = 0.3  # the talker's envelopes, which carry the words
