@@ -13,6 +13,7 @@ from hatchling.builders.wheel import WheelBuilder
 
 ROOT = Path(__file__).parents[2]
 WEIGHTS = "echocancel/room/suppressor/weights.npz"
+RECIPE = "echocancel/room/suppressor/weights.json"
 # Permission bits do not stop root, so the writes themselves are refused as well.
 READ_ONLY_DEMO = """
 import os, sys
@@ -55,7 +56,7 @@ def test_wheel_holds_the_code_the_samples_and_py_typed(wheel):
     samples = {f"echocancel/samples/{path.name}" for path in ROOT.glob("samples/*")}
     shipped = {name for name in wheel.namelist() if ".dist-info/" not in name}
     assert samples
-    assert shipped == modules | samples | {"echocancel/py.typed", WEIGHTS}
+    assert shipped == modules | samples | {"echocancel/py.typed", WEIGHTS, RECIPE}
     assert wheel.getinfo(WEIGHTS).file_size < 1e6
     assert sum(wheel.getinfo(name).file_size for name in samples) < 3e6
 
