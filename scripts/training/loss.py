@@ -48,23 +48,25 @@ class Costs(NamedTuple):
     dropped: Any = 0.3  # loud talk that is turned down
     lost_word: Any = 0.15  # the same, as a share of that second's talk, as for a digit
     broken: Any = 1.5  # the same in mid-sentence, with no echo beside it
-    silenced: Any = 0.6  # the same for a song or a tone, which few calls have
+    clipped: Any = 50  # the same for a few steps, as a start can pass for a sudden echo
+    silenced: Any = 2  # the same for a song or a tone, which few calls have
     dulled: Any = 0.15  # clean treble that `denoise` takes, as a share of its band
-    muffled: Any = 2.5  # loud noise, such as a knock, that goes without `denoise`
+    muffled: Any = 1.2  # loud noise, such as a knock, that goes without `denoise`
     blurred: Any = 0.3  # the talker's envelopes, which carry the words
     leak: Any = 0.003  # echo that nothing masks
-    blurt: Any = 4  # loud echo with no talker beside it: rare, and it spoils a call
-    shallow: Any = 0.019  # what is left of such echo in each second, in decibels
+    blurt: Any = 6  # loud echo with no talker beside it: rare, and it spoils a call
+    shallow: Any = 0.034  # what is left of such echo in each second, in decibels
     din: Any = 0.001  # noise that `denoise` leaves, and the talker does not mask
     clatter: Any = 0.018  # what is left of noise in a second without talk, in decibels
     unheard: Any = 0.05  # speech that it does not tell
-    late: Any = 0.2  # the same at its start, where an agent should stop
-    misheard: Any = 0.24  # what it takes for speech, and an agent stops for nothing
+    late: Any = 0.3  # the same at its start, where an agent should stop
+    misheard: Any = 0.45  # what it takes for speech, and an agent stops for nothing
 
 
 # First it learns to tell the talker from the echo. Then rare mistakes cost more.
 EARLY_WEIGHTS = Costs(
-    1, 0.3, 0.1, 0.4, 0.2, 0.1, 0.8, 0.25, 0.004, 2, 0.011, 0.001, 0.009, 0.04, 0.1, 0.1
+    *(1, 0.3, 0.1, 0.4, 0, 0.2, 0.1, 0.8, 0.25),
+    *(0.004, 2, 0.011, 0.001, 0.009, 0.04, 0.1, 0.1),
 )
 WEIGHTS = Costs()
 
@@ -117,10 +119,12 @@ def costs(outputs: Outputs, batch: Example, harshness: Array, denoise: Array) ->
     shallow = jnp.log1p((untalked * left).mean(axis=0) / hiding.mean(axis=0))
     pause = noises / (noises + _ALONE_RATIO * talked)
     clatter = jnp.log1p((pause * (din + left)).mean(axis=0) / (4 * hiding.mean(axis=0)))
-    said_steps = jnp.cumsum(batch.speaking, axis=0)
+    early = jnp.cumsum(batch.speaking, axis=0) < _START_STEPS
+    starting = early * batch.speaking * ~batch.speaking[0]
     taken = (near * (1 - outputs.rooted_echo**2) ** 2).sum(axis=2)
     rivals = _ALONE_RATIO * echoes + noises + _SPOKEN_SHARE * jnp.exp(log_talk[..., 0])
-    broken = (said_steps >= _START_STEPS) * taken * nears / (nears + rivals) ** 2
+    broken = ~early * taken * nears / (nears + rivals) ** 2
+    clipped = starting * jnp.isinf(batch.sure_power) * nears / (nears + rivals)
     blurred = _blur(passed * error + comfort, near, jnp.exp(log_talk))
     unheard = batch.speaking * jax.nn.softplus(-outputs.speech_logit)
     return Costs(
@@ -128,6 +132,7 @@ def costs(outputs: Outputs, batch: Example, harshness: Array, denoise: Array) ->
         (talk_weight * _limited(dropped)).mean(),
         (talk_weight * dropped.sum(axis=0) / word).mean(),
         (talk_weight * broken).mean(),
+        (talk_weight * clipped * _limited(dropped)).mean(),
         (talk_weight * ~batch.speaking * _limited(dropped)).mean(),
         (denoised * dulled).mean(),
         (talk_weight * (1 - denoise) * _limited(muffled)).mean(),
@@ -138,7 +143,7 @@ def costs(outputs: Outputs, batch: Example, harshness: Array, denoise: Array) ->
         (denoise * jnp.log1p(din / (masker + 4 * hiding)) ** 2).mean(),
         (denoise * clatter).mean(),
         unheard.mean(),
-        (unheard * (said_steps < _START_STEPS) * ~batch.speaking[0]).mean(),
+        (unheard * starting).mean(),
         (~batch.speaking * jax.nn.softplus(outputs.speech_logit)).mean(),
     )
 

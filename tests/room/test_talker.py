@@ -30,7 +30,7 @@ def test_a_quiet_talker_is_clearer_than_behind_the_filter(db):
 
 
 @pytest.mark.parametrize("start_s", np.arange(4.9, 5.3, 0.07).round(2))
-def test_a_talker_in_mid_sentence_keeps_half_their_level_behind_a_deep_filter(start_s):
+def test_a_talker_keeps_their_start_and_each_syllable_behind_a_deep_filter(start_s):
     call = single_talk(RATE, np.eye(400)[-1], seconds=8)
     talk, span = call.with_talk(start_s).near - call.near, call.span(start_s)
     out = run(replace(call, near=call.near + talk), suppress=True)[0]
@@ -38,6 +38,8 @@ def test_a_talker_in_mid_sentence_keeps_half_their_level_behind_a_deep_filter(st
     pieces = zip(np.split(talk, starts)[1:], np.split(out, starts)[1:], strict=True)
     loud = [kept(said, left) for said, left in pieces if said.std() > talk[span].std()]
     assert min(loud) > 0.5
+    first = call.span(start_s, start_s + 2)
+    assert erle_db(mic=talk[first], out=(out - talk)[first]) > 20
 
 
 @pytest.mark.parametrize("db", [0, -15])
