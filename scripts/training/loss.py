@@ -48,19 +48,19 @@ class Costs(NamedTuple):
     dropped: Any = 0.3  # loud talk that is turned down
     lost_word: Any = 0.15  # the same, as a share of that second's talk, as for a digit
     broken: Any = 1.5  # the same in mid-sentence, with no echo beside it
-    clipped: Any = 50  # the same for a few steps, as a start can pass for a sudden echo
-    silenced: Any = 2  # the same for a song or a tone, which few calls have
+    clipped: Any = 40  # the same for a few steps, as a start can pass for a sudden echo
+    silenced: Any = 1.7  # the same for a song or a tone, which few calls have
     dulled: Any = 0.15  # clean treble that `denoise` takes, as a share of its band
     muffled: Any = 1.2  # loud noise, such as a knock, that goes without `denoise`
     blurred: Any = 0.3  # the talker's envelopes, which carry the words
     leak: Any = 0.003  # echo that nothing masks
-    blurt: Any = 6  # loud echo with no talker beside it: rare, and it spoils a call
+    blurt: Any = 8  # loud echo with no talker beside it: rare, and it spoils a call
     shallow: Any = 0.034  # what is left of such echo in each second, in decibels
     din: Any = 0.001  # noise that `denoise` leaves, and the talker does not mask
     clatter: Any = 0.018  # what is left of noise in a second without talk, in decibels
     unheard: Any = 0.05  # speech that it does not tell
     late: Any = 0.3  # the same at its start, where an agent should stop
-    misheard: Any = 0.45  # what it takes for speech, and an agent stops for nothing
+    misheard: Any = 0.42  # what it takes for speech, and an agent stops for nothing
 
 
 # First it learns to tell the talker from the echo. Then rare mistakes cost more.
