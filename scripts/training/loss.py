@@ -65,8 +65,20 @@ class Costs(NamedTuple):
 
 # First it learns to tell the talker from the echo. Then rare mistakes cost more.
 EARLY_WEIGHTS = Costs(
-    *(1, 0.3, 0.1, 0.4, 0, 0.2, 0.1, 0.8, 0.25),
-    *(0.004, 2, 0.011, 0.001, 0.009, 0.04, 0.1, 0.1),
+    lost_word=0.1,
+    broken=0.4,
+    clipped=0,
+    silenced=0.2,
+    dulled=0.1,
+    muffled=0.8,
+    blurred=0.25,
+    leak=0.004,
+    blurt=2,
+    shallow=0.011,
+    clatter=0.009,
+    unheard=0.04,
+    late=0.1,
+    misheard=0.1,
 )
 WEIGHTS = Costs()
 
