@@ -13,6 +13,7 @@ _QUICK_FRAMES, _SLOW_FRAMES = 2, 8  # between two looks; both divide a period
 _SHORTEST_FRAMES = 96 // HOP_MS  # of mic in one search; in less, a vowel can match
 _LONGEST_WAIT_FRAMES = 64 // HOP_MS  # between two searches
 _EXPECTED_FRAMES = 1500 // HOP_MS  # a move, and a reply's opening silence
+_FINDING_FRAMES = 32 // HOP_MS  # of trouble, in which a search finds most moves
 _WORKING_SHARE = 0.7  # of the mic's energy: at a wrong delay the filter leaves it all
 _AUDIBLE_SHARE = 1e-3  # of the loudest echo lately
 _PEAK_DECAY = 0.999  # a look at echo
@@ -39,6 +40,11 @@ class MoveWatch(State):
             self._frames += 1
             self._error_sum += error_energy
             self._mic_sum += mic_energy
+
+    def may_be_moving(self, error_energy: float, mic_energy: float) -> bool:
+        """Whether what the filter leaves of a frame may be a move not yet found."""
+        early = self._expected_frames > 0 and self._troubled_frames < _FINDING_FRAMES
+        return early and error_energy > _WORKING_SHARE * mic_energy
 
     def look(self, astray: bool) -> bool:
         """Whether to search. An echo that moves soon leads the filter `astray`."""

@@ -163,9 +163,11 @@ class SignalPath(Chain):
             spectra, live = bank.frame(frame), not bank.silent[frame]
             room_filter.take(spectra, live, PUT_OUT | LEARN * learn)
             self._late_echo.add_frame(spectra, results)
-            self._moves.add_frame(room_filter.error_power, room_filter.mic_power)
+            error, mic = room_filter.error_power, room_filter.mic_power
+            self._moves.add_frame(error, mic)
+            moving, clean = self._moves.may_be_moving(error, mic), bank.clean[frame]
             self.suppressor.process(
-                spectra, results, live, self._heard, self._bypassed, bank.clean[frame]
+                spectra, results, live, self._heard, self._bypassed, moving, clean
             )
         bank.synthesise(self._out[(first + 1) * bank.hop - 1 :], stop - first)
 

@@ -26,9 +26,11 @@ def two_replies(rate, move_ms, moved_at_s=REPLY_S):
     return far, np.r_[call.echo[:at], moved[at:]], noise
 
 
-def cancel(rate, far, mic, resume=True, block=None, adapt=True):
-    chain = RoomChain(Settings(rate, False, 0.5, 256, 200, None))
-    at, block = REPLY_S * rate, block or len(far)
+def cancel(
+    rate, far, mic, resume=True, block=None, adapt=True, suppress=False, at_s=REPLY_S
+):
+    chain = RoomChain(Settings(rate, suppress, 0.5, 256, 200, None))
+    at, block = round(at_s * rate), block or len(far)
     outs = [chain.process(far[:at], mic[:at], True)]
     if resume:
         chain.resume(np.zeros(0))
@@ -78,6 +80,24 @@ def test_a_talker_at_a_replys_start_moves_nothing():
     mic[32000:] += near_speech(8000)[:16000]
     expected, _ = cancel(8000, far, mic, resume=False)
     np.testing.assert_array_equal(cancel(8000, far, mic)[0], expected)
+
+
+def test_the_echo_of_a_break_in_mid_word_does_not_pass_for_a_talker():
+    far, echo, noise = two_replies(8000, 5, moved_at_s=4.82 + DELAY_MS / 1000)
+    out, _ = cancel(8000, far, echo + noise, suppress=True, at_s=4.82)
+    moving = span(8000, 5.02, 0.3)
+    assert erle_db(mic=echo[moving], out=out[moving]) > 28
+
+
+@pytest.mark.parametrize("start_s", [4.15, 4.3, 4.45, 4.6])
+def test_a_talker_who_starts_after_a_break_is_kept_as_without_it(start_s):
+    far, echo, noise = two_replies(8000, 0)
+    mic, talk = echo + noise, span(8000, start_s, 0.9)
+    voice = near_speech(8000)[:7200] * echo.std() / near_speech(8000).std()
+    mic[talk] += voice
+    outs = (cancel(8000, far, mic, each, suppress=True)[0] for each in (True, False))
+    kept_db, usual_db = (erle_db(mic=voice, out=out[talk] - voice) for out in outs)
+    assert kept_db > usual_db - 0.5
 
 
 def test_a_frozen_filter_keeps_its_delay():

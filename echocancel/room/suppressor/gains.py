@@ -24,7 +24,7 @@ from echocancel.numerics.compile.memory import copy
 from echocancel.numerics.compile.state import State
 from echocancel.room.filter.adaptation import planar
 from echocancel.room.filter.rls import power
-from echocancel.room.filter.state import ERROR
+from echocancel.room.filter.state import ERROR, PATH
 from echocancel.room.filterbank import MIC, NOW, SIDE
 from echocancel.room.suppressor.bands import BANDS, BINS, EDGES
 from echocancel.room.suppressor.comfort import Comfort
@@ -39,6 +39,7 @@ _FAINT_FAR_POWER = 1e-6  # its echo must be found before anything is suppressed
 _ECHO_FRAMES = 400  # the longest delay and tail: after that, silence has no echo
 _SURE_SHARE = 0.25  # of the mic: until an echo is heard, gains that keep more are moot
 SURE_FRAMES = 20
+_EXPLAINED_SHARE = 0.4  # of the mic: a talker who fills the error leaves the echo less
 _FADE_STEP = 0.05
 
 
@@ -70,15 +71,18 @@ class Suppressor(State):
         live: bool,
         heard: bool,
         echo_free: bool,
+        moving: bool,
         out: Singles,
     ) -> None:
         """In a kernel: fill `out` with one frame's spectrum.
 
         An echo has been `heard`, or the call is known to be `echo_free`, or neither.
+        While its delay may be `moving`, the gain for echo does not rise: the network
+        knows of no break in the far end, and would hear a talker's start.
         """
         if self.features.add(spectra, results, live, heard):
             self.network.step(self.features.row)
-            self._spread_gains()
+            self._spread_gains(moving and _echo_explains_mic(spectra, results))
         copy(out, results[ERROR:])
         if not self._suppress:
             return
@@ -97,14 +101,15 @@ class Suppressor(State):
         if self._denoise:
             _scale(out, self._gains[1])
 
-    def _spread_gains(self) -> None:
+    def _spread_gains(self, moving: bool) -> None:
         """From bands to bins. The last band takes all that is above 8 kHz too."""
         for row in range(2):
             bands, bins = self.network.gains[row], self._gains[row]
             for band in range(BANDS):
                 stop = EDGES[band + 1] if band < BANDS - 1 else len(bins)
+                most = bins[EDGES[band]] if moving and row == 0 else 1
                 for k in range(EDGES[band], stop):
-                    bins[k] = max(bands[band], _LEAST_GAIN)
+                    bins[k] = max(min(bands[band], most), _LEAST_GAIN)
 
     def _sure_power(self, spectra: Singles, heard: bool, echo_free: bool) -> float:
         """A talker with a headset must never be touched, and a first echo must be."""
@@ -125,6 +130,11 @@ def _whole_power(spectrum: Singles) -> float:
     for group in range(spectrum.shape[1] // SINGLES):
         summed += power(planar(spectrum, 0, group))
     return total(summed)
+
+
+@helper
+def _echo_explains_mic(spectra: Singles, results: Singles) -> bool:
+    return _whole_power(results[PATH:]) > _EXPLAINED_SHARE * _whole_power(spectra[MIC])
 
 
 @helper
