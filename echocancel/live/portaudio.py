@@ -5,6 +5,7 @@ import ctypes
 import os
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import ExitStack, contextmanager, suppress
@@ -18,6 +19,7 @@ from echocancel.errors import EchoCancelError
 T = TypeVar("T")
 
 _OPEN_DEADLINE_S = 5.0
+_JACK_SETTLES_S = 0.05  # over a cycle of its server, which is 21 ms by default
 
 
 def load() -> Any:
@@ -113,6 +115,16 @@ def _com_thread() -> SimpleQueue[Callable[[], None]]:
 
 def _start_thread(run: Callable[[], None]) -> None:
     threading.Thread(target=run, name="echocancel-portaudio", daemon=True).start()
+
+
+def close(native: Any, host_api: str) -> None:
+    """Close a sounddevice stream, and drop what it has not yet played."""
+    if host_api.startswith("JACK"):
+        # A cycle after each change to its graph, libjack walks our ports with no lock.
+        # Removing one just then crashes the process (jackaudio/jack2#216).
+        native.abort()
+        time.sleep(_JACK_SETTLES_S)
+    native.close()
 
 
 def abandon() -> None:

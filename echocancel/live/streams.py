@@ -94,7 +94,7 @@ class Stream:
 
     def close(self) -> None:
         if self._native is not None:
-            self._native.close()  # which aborts it first
+            portaudio.close(self._native, self.ports[0].device.host_api)
 
     def _callback(self, *arguments: Any) -> None:
         now_s = perf_counter()

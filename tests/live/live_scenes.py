@@ -16,7 +16,7 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from itertools import islice
 from pathlib import Path
@@ -27,6 +27,7 @@ import soundfile
 import soxr
 
 from echocancel.evaluation.samples import far_speech, near_speech
+from echocancel.live import portaudio
 
 RATE = int(os.environ.get("VIRTUAL_CARD_RATE", 48000))
 BLOCK = RATE // 100
@@ -66,6 +67,25 @@ class Live:
         return {"status": status, "took_s": time.monotonic() - start_s}
 
 
+@contextmanager
+def running(*streams):
+    """As sounddevice's own `with`, whose way of closing can crash libjack."""
+    for stream in streams:
+        stream.start()
+    try:
+        yield
+    finally:
+        for stream in streams:
+            portaudio.close(stream, "JACK")
+
+
+def duplex(source, sink, callback):
+    import sounddevice
+
+    devices = (source, sink)
+    return running(sounddevice.Stream(RATE, BLOCK, devices, 1, callback=callback))
+
+
 def exchange(seconds, source=None, **signals):
     """Play each signal into the device of its name, in step, and record `source`."""
     import sounddevice
@@ -95,12 +115,9 @@ def exchange(seconds, source=None, **signals):
         streams.append(
             sounddevice.OutputStream(device=name, callback=player(sound), **options)
         )
-    for stream in streams:
-        stream.start()
-    started.set()
-    done.wait()
-    for stream in streams:
-        stream.close()
+    with running(*streams):
+        started.set()
+        done.wait()
     return np.concatenate(heard)
 
 
@@ -127,8 +144,6 @@ def stereo_song():
 
 def stereo(mode):
     """The left speaker feeds the mic. The right one takes a detour to it."""
-    import sounddevice
-
     right = []
 
     def detour(played, onward, *_):
@@ -136,9 +151,7 @@ def stereo(mode):
         onward[:] = -played / 2
 
     soundfile.write("song.wav", stereo_song(), RATE, "FLOAT")
-    with sounddevice.Stream(
-        RATE, BLOCK, ("far_record", "near_end"), 1, callback=detour
-    ):
+    with duplex("far_record", "near_end", detour):
         devices = ("--mic", "microphone", "--speaker", "loopback")
         flags = ("--play", "song.wav", "--mode", mode, "--linear")
         result = Live(*devices, *flags).finish()
@@ -162,8 +175,6 @@ def monitor(mode):
 
 def agent(mode):
     """The application owns the streams, and speaks in bursts with a pause between."""
-    import sounddevice
-
     from echocancel import EchoCanceller
 
     canceller = EchoCanceller(RATE, mode)
@@ -181,9 +192,7 @@ def agent(mode):
     # At each time: what to say. The first is over before the second comes.
     bursts = {0.2: far[:RATE], 1.5: far[RATE : 3 * RATE], 2.5: far[3 * RATE : 8 * RATE]}
     rng, mic, out, waiting = np.random.default_rng(0), [], [], np.zeros(0, "f4")
-    with sounddevice.Stream(
-        RATE, BLOCK, ("microphone", "speaker"), 1, callback=sound_card
-    ):
+    with duplex("microphone", "speaker", sound_card):
         while (seconds := sum(map(len, mic)) / RATE) < TALK_S[1] + 0.5:
             if bursts and min(bursts) <= seconds:
                 threading.Thread(target=speak, args=[bursts.pop(min(bursts))]).start()
@@ -252,15 +261,13 @@ def far_end_is_the_mic(_):
 
 def by_a_detour(echo_of, *flags):
     """Run with a speaker whose echo is `echo_of` the blocks played so far."""
-    import sounddevice
-
     blocks = []
 
     def detour(played, onward, *_):
         blocks.append(played.copy())
         onward[:] = echo_of(blocks)
 
-    with sounddevice.Stream(RATE, BLOCK, ("far_record", "speaker"), 1, callback=detour):
+    with duplex("far_record", "speaker", detour):
         return Live("--mic", "microphone", "--speaker", "far_play", *flags).finish()
 
 

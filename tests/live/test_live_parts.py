@@ -80,6 +80,31 @@ def test_a_devices_own_lag_is_taken_only_if_it_can_be_true(reported_s, lag_s):
     assert stream.lag_s == pytest.approx(lag_s)
 
 
+@pytest.mark.parametrize(
+    ("host_api", "expected"),
+    [("JACK Audio Connection Kit", ["abort", "wait", "close"]), ("ALSA", ["close"])],
+)
+def test_jack_settles_before_each_stream_loses_its_ports(
+    monkeypatch, host_api, expected
+):
+    def sleep(seconds):
+        steps.append("wait" if seconds > 1024 / 44100 else "less than a cycle")
+
+    steps = []
+    native = SimpleNamespace(
+        abort=lambda: steps.append("abort"), close=lambda: steps.append("close")
+    )
+    card = SimpleNamespace(OutputStream=lambda **_: native)
+    monkeypatch.setattr(portaudio, "load", lambda: card)
+    monkeypatch.setattr(portaudio, "time", SimpleNamespace(sleep=sleep))
+    port = Port(replace(SPEAKERS, host_api=host_api), "output", 48000, 1)
+    streams = [Stream([port], lambda *_: None) for _ in range(2)]
+    for stream in streams:
+        stream.open(480)
+    close_all(streams)
+    assert steps == 2 * expected
+
+
 def test_no_device_at_all(monkeypatch):
     card = SimpleNamespace(
         query_devices=list,
